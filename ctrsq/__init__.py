@@ -1,0 +1,1 @@
+"""Risk-sensitive reinforcement learning in continuous time."""
