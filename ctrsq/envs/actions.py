@@ -1,0 +1,141 @@
+"""Convex action sets."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctrsq import checks
+from ctrsq.envs.constant import Limit
+from ctrsq.errors import CtrsqError
+from ctrsq.specs import Described
+
+
+class ActionSet(Described):
+    """A convex set of actions of width `size`, inside the box from `low` to `high`."""
+
+    def __init__(self, low: list[float], high: list[float]) -> None:
+        self.low, self.high = low, high
+        self.size = len(low)
+        self.dimension = self.size  # how many components can be chosen freely
+        self.bounded = all(map(math.isfinite, low + high))
+        self.unlimited = not any(map(math.isfinite, low + high))
+        self._low, self._high = Limit(low, high), Limit(high, low)
+
+    def project(self, a: Tensor) -> Tensor:
+        """The nearest action in the set, for each of `a` [..., size]."""
+        return a if self.unlimited else torch.clamp(a, self._low.like(a), self._high.like(a))
+
+    def center(self) -> Tensor:
+        """A neutral action [size], in float64: the middle of a range, else the nearest to 0."""
+        middle = (self._low.value + self._high.value) / 2
+        return self.project(middle.nan_to_num(0.0, 0.0, 0.0))
+
+    def grid(self, points: int) -> tuple[Tensor, Tensor]:
+        """Nodes [G, size] over a bounded set, `points` a side, and their trapezoid weights [G]."""
+        nodes, weights = [], torch.ones(1, dtype=torch.float64)
+        for low, high in zip(self.low[: self.dimension], self.high, strict=False):
+            nodes.append(torch.linspace(low, high, points, dtype=torch.float64))
+            widths = torch.full_like(nodes[-1], (high - low) / (points - 1))
+            widths[[0, -1]] /= 2
+            weights = torch.outer(weights, widths).flatten()
+        return torch.cartesian_prod(*nodes).reshape(-1, self.dimension), weights
+
+
+class Box(ActionSet):
+    """Actions with low ≤ a ≤ high in each component. A bound may be infinite."""
+
+    def __init__(self, low: Any, high: Any) -> None:
+        low = checks.vector("Box's low", low, infinite=True)
+        high = checks.vector("Box's high", high, infinite=True)
+        if len(low) != len(high):
+            raise CtrsqError(f"Box's low has {len(low)} entries, but its high has {len(high)}.")
+        if any(lower >= upper for lower, upper in zip(low, high, strict=True)):
+            raise CtrsqError(f"Box's low {low} must be below its high {high} in every entry.")
+        super().__init__(low, high)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"low": self.low, "high": self.high}
+
+
+class Reals(ActionSet):
+    """Unlimited actions with `size` components."""
+
+    def __init__(self, size: int = 1) -> None:
+        size = checks.count("The size of Reals", size, most=checks.MAX_DIMENSION)
+        super().__init__([-math.inf] * size, [math.inf] * size)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"size": self.size}
+
+
+class Weights(ActionSet):
+    """Shares of wealth that sum to 1, each within its limits. Wealth is the state's first entry."""
+
+    def __init__(self, size: int, min_weight: Any = None, max_weight: Any = None) -> None:
+        size = checks.count("The number of holdings", size, least=2, most=checks.MAX_DIMENSION)
+        self.min_weight = _limits("min_weight", min_weight, size)
+        self.max_weight = _limits("max_weight", max_weight, size)
+        low, high = self.min_weight or [-math.inf] * size, self.max_weight or [math.inf] * size
+        _check_feasible(low, high)
+        # Each weight is also limited by what the others can take, so one side bounds the set.
+        super().__init__(
+            [min(max(low[i], _remainder(high, i)), high[i]) for i in range(size)],
+            [max(min(high[i], _remainder(low, i)), low[i]) for i in range(size)],
+        )
+        self.dimension = size - 1
+
+    def arguments(self) -> dict[str, Any]:
+        return {"size": self.size, "min_weight": self.min_weight, "max_weight": self.max_weight}
+
+    def project(self, a: Tensor) -> Tensor:
+        if self.unlimited or self.size == 2:
+            return super().project(a - (a.sum(-1, keepdim=True) - 1) / self.size)
+        return super().project(a - self._shift(a))
+
+    def _shift(self, a: Tensor) -> Tensor:
+        """The ν with Σ clamp(a − ν) = 1. The sum falls piecewise linearly as ν grows."""
+        low, high = self._low.like(a), self._high.like(a)
+        kinks, order = torch.cat([a - high, a - low], -1).sort(-1)
+        free = torch.where(order < self.size, 1.0, -1.0).to(a.dtype).cumsum(-1)[..., :-1]
+        widths = kinks[..., 1:] - kinks[..., :-1]
+        falls = free * widths
+        excess = high.sum() - 1 - (falls.cumsum(-1) - falls)  # of the sum, where a piece starts
+        travelled = torch.minimum(excess.clamp(min=0) / free.clamp(min=1e-9), widths)
+        return kinks[..., :1] + travelled.sum(-1, keepdim=True)
+
+    def center(self) -> Tensor:
+        return self.project(torch.full((self.size,), 1 / self.size, dtype=torch.float64))
+
+    def grid(self, points: int) -> tuple[Tensor, Tensor]:
+        free, weights = super().grid(points)
+        last = 1 - free.sum(-1, keepdim=True)
+        inside = ((last >= self.low[-1] - 1e-9) & (last <= self.high[-1] + 1e-9)).squeeze(-1)
+        return self.project(torch.cat([free, last], -1)[inside]), weights[inside]
+
+
+def _limits(name: str, value: Any, size: int) -> list[float] | None:
+    if value is None:
+        return None
+    limits = checks.vector(name, value)
+    if len(limits) not in (1, size):
+        raise CtrsqError(
+            f"{name} has {len(limits)} entries for {size} holdings (cash counts as one, the last)."
+        )
+    return limits * (size // len(limits))
+
+
+def _remainder(limits: list[float], index: int) -> float:
+    return 1 - math.fsum(limits[:index] + limits[index + 1 :])
+
+
+def _check_feasible(low: list[float], high: list[float]) -> None:
+    if any(lower > upper for lower, upper in zip(low, high, strict=True)):
+        raise CtrsqError(f"min_weight {low} exceeds max_weight {high}.")
+    for name, total, sign in (("min_weight", sum(low), 1), ("max_weight", sum(high), -1)):
+        if sign * (total - 1) > 1e-9:
+            raise CtrsqError(
+                f"{name} is impossible: over the {len(low)} holdings it sums to {total:g}, "
+                "and the weights must sum to 1."
+            )

@@ -1,0 +1,51 @@
+"""Selling an inventory against price risk and temporary impact."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctrsq import checks
+from ctrsq.envs.actions import Reals
+from ctrsq.envs.base import Env
+from ctrsq.envs.constant import Constant
+
+
+class Execution(Env):
+    """The state is (inventory n, price move s), with dn = −a dt and ds = sigma dW.
+
+    Selling at the rate a earns a(s − impact·a). What is left is worth n·s − penalty·n².
+    """
+
+    def __init__(
+        self,
+        inventory: float = 1.0,
+        sigma: float = 0.8,
+        impact: float = 0.1,
+        penalty: float = 5.0,
+        horizon: float = 1.0,
+        steps: int = 50,
+        discount: float = 0.0,
+    ) -> None:
+        self.inventory = checks.number("inventory", inventory)
+        super().__init__([self.inventory, 0.0], horizon, steps, discount, actions=Reals(1))
+        self.sigma = checks.number("sigma", sigma, least=0)
+        self.impact = checks.number("impact", impact, above=0)
+        self.penalty = checks.number("penalty", penalty, least=0)
+        self._loadings = Constant([[0.0], [self.sigma]])
+
+    def arguments(self) -> dict[str, Any]:
+        names = ("inventory", "sigma", "impact", "penalty", "horizon", "steps", "discount")
+        return {name: getattr(self, name) for name in names}
+
+    def drift(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        return torch.cat([-a, torch.zeros_like(a)], dim=1)
+
+    def diffusion(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        return self._loadings.like(x).expand(len(x), 2, 1)
+
+    def reward(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        return a[:, 0] * (x[:, 1] - self.impact * a[:, 0])
+
+    def terminal_reward(self, x: Tensor) -> Tensor:
+        return x[:, 0] * (x[:, 1] - self.penalty * x[:, 0])

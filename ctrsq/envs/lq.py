@@ -1,0 +1,55 @@
+"""A scalar linear-quadratic regulator."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctrsq import checks
+from ctrsq.envs.actions import Reals
+from ctrsq.envs.base import Env
+
+
+class LinearQuadratic(Env):
+    """dx = (growth·x + gain·a) dt + sigma dW.
+
+    The reward is −(state_cost·x² + action_cost·a²)/2, and −terminal_cost·x²/2 at the end.
+    """
+
+    def __init__(
+        self,
+        growth: float = 0.5,
+        gain: float = 1.0,
+        sigma: float = 0.5,
+        state_cost: float = 1.0,
+        action_cost: float = 1.0,
+        terminal_cost: float = 1.0,
+        x0: float = 1.0,
+        horizon: float = 1.0,
+        steps: int = 50,
+        discount: float = 0.5,
+    ) -> None:
+        super().__init__([checks.number("x0", x0)], horizon, steps, discount, actions=Reals(1))
+        self.growth = checks.number("growth", growth)
+        self.gain = checks.number("gain", gain)
+        self.sigma = checks.number("sigma", sigma, least=0)
+        self.state_cost = checks.number("state_cost", state_cost, least=0)
+        self.action_cost = checks.number("action_cost", action_cost, above=0)
+        self.terminal_cost = checks.number("terminal_cost", terminal_cost, least=0)
+
+    def arguments(self) -> dict[str, Any]:
+        names = ("growth", "gain", "sigma", "state_cost", "action_cost", "terminal_cost")
+        names_of_grid = ("horizon", "steps", "discount")
+        return {name: getattr(self, name) for name in names + names_of_grid} | {"x0": self.x0[0]}
+
+    def drift(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        return self.growth * x + self.gain * a
+
+    def diffusion(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        return torch.full_like(x, self.sigma)[:, :, None]
+
+    def reward(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        return -(self.state_cost * x[:, 0] ** 2 + self.action_cost * a[:, 0] ** 2) / 2
+
+    def terminal_reward(self, x: Tensor) -> Tensor:
+        return -self.terminal_cost * x[:, 0] ** 2 / 2

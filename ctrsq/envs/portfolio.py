@@ -1,0 +1,103 @@
+"""Wealth that is spread over log-normal assets and, optionally, cash."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctrsq import checks
+from ctrsq.envs.actions import Weights
+from ctrsq.envs.base import Env
+from ctrsq.envs.constant import Constant
+from ctrsq.errors import CtrsqError
+
+
+class Portfolio(Env):
+    """dX = (X aᵀμ + contribution) dt + X aᵀΣ^½ dW, and the outcome is the final wealth.
+
+    The action is every holding's weight, with cash last. The defaults are the paper's market.
+    """
+
+    actions: Weights
+
+    def __init__(
+        self,
+        mu: Any = (0.15, 0.25),
+        sigma: Any = (0.1, 0.12),
+        corr: Any = 0.0,
+        cash_rate: float | None = None,
+        min_weight: Any = None,
+        max_weight: Any = None,
+        contribution: float = 0.0,
+        x0: float = 1.0,
+        horizon: float = 1.0,
+        steps: int = 1000,
+    ) -> None:
+        self.mu, self.sigma = checks.vector("mu", mu), checks.vector("sigma", sigma)
+        assets = len(self.mu)
+        if assets != len(self.sigma):
+            raise CtrsqError(f"mu has {assets} entries, but sigma has {len(self.sigma)}.")
+        if min(self.sigma) <= 0:
+            raise CtrsqError(
+                f"Each of sigma must be positive, not {min(self.sigma):g}. "
+                "For a riskless holding, set cash_rate."
+            )
+        self.cash_rate = None if cash_rate is None else checks.number("cash_rate", cash_rate)
+        cash = [] if self.cash_rate is None else [self.cash_rate]
+        if assets + len(cash) < 2:
+            raise CtrsqError("One asset leaves nothing to choose: add another, or set cash_rate.")
+        self.contribution = checks.number("contribution", contribution)
+        x0 = checks.number("x0", x0, least=0, above=None if self.contribution > 0 else 0)
+        super().__init__(
+            [x0], horizon, steps, actions=Weights(assets + len(cash), min_weight, max_weight)
+        )
+        self.holdings = [f"asset {i + 1}" for i in range(assets)] + ["cash"] * len(cash)
+        self.corr = _correlation(corr, assets)
+        volatility = torch.tensor(self.sigma, dtype=torch.float64)
+        loadings = volatility[:, None] * torch.linalg.cholesky(self.corr)
+        self.returns = Constant(self.mu + cash)  # [holdings]
+        self.loadings = Constant(torch.cat([loadings, loadings.new_zeros(len(cash), assets)]))
+
+    def arguments(self) -> dict[str, Any] | None:
+        return {
+            "mu": self.mu,
+            "sigma": self.sigma,
+            "corr": self.corr.tolist(),
+            "cash_rate": self.cash_rate,
+            "min_weight": self.actions.min_weight,
+            "max_weight": self.actions.max_weight,
+            "contribution": self.contribution,
+            "x0": self.x0[0],
+            "horizon": self.horizon,
+            "steps": self.steps,
+        }
+
+    def drift(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        return x * (a @ self.returns.like(x))[:, None] + self.contribution
+
+    def diffusion(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        return (x * (a @ self.loadings.like(x)))[:, None]
+
+    def terminal_reward(self, x: Tensor) -> Tensor:
+        return x[:, 0]
+
+
+def _correlation(corr: Any, assets: int) -> Tensor:
+    corr = corr.tolist() if hasattr(corr, "tolist") else corr
+    if isinstance(corr, Iterable) and not isinstance(corr, str):
+        rows = [checks.vector("corr", row) for row in corr]
+        if [len(row) for row in rows] != [assets] * assets:
+            raise CtrsqError(f"corr must be one number, or a {assets} by {assets} matrix like mu.")
+        matrix = torch.tensor(rows, dtype=torch.float64)
+        ones = torch.ones(assets, dtype=torch.float64)
+        if not (matrix.allclose(matrix.T, atol=1e-6) and matrix.diagonal().allclose(ones)):
+            raise CtrsqError("corr must be symmetric, with ones on its diagonal.")
+    else:
+        matrix = torch.full((assets, assets), checks.number("corr", corr), dtype=torch.float64)
+        matrix.fill_diagonal_(1.0)
+    if torch.linalg.eigvalsh(matrix)[0] < 1e-10:
+        raise CtrsqError(
+            f"corr is not positive definite: no {assets} distinct assets have such correlations."
+        )
+    return matrix

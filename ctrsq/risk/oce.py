@@ -1,0 +1,183 @@
+"""Optimized certainty equivalents: sup_b b + E φ(Z − b)."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctrsq import checks
+from ctrsq.errors import CtrsqError, warn
+from ctrsq.risk.base import RiskMeasure, bisect, check_elementwise
+
+
+class _Optimized(RiskMeasure):
+    def score(self, samples: Tensor) -> Tensor:
+        budget = self.budget(samples.detach())
+        return budget + self.utility(samples - budget[..., None]).mean(-1)
+
+    def budget(self, samples: Tensor) -> Tensor:
+        """The root of E φ′(Z − b) = 1, which lies within the sample's range."""
+
+        def rises(budget: Tensor) -> Tensor:
+            return self.slope(samples - budget[..., None]).mean(-1) < 1
+
+        return bisect(rises, samples.amin(-1), samples.amax(-1))
+
+    def certainty(self, expected: Tensor, budget: Tensor, near: Tensor) -> Tensor:
+        return budget + expected
+
+
+class OCE(_Optimized):
+    """The measure of your own `phi`: concave and elementwise, with φ(0) = 0 and φ(t) ≤ t.
+
+    >>> OCE(lambda t: t - t**2).value([0.0, 1.0]).item()
+    0.25
+    """
+
+    def __init__(self, phi: Callable[[Tensor], Tensor]) -> None:
+        self.phi = phi
+        sizes = torch.logspace(-6, 6, 49, dtype=torch.float64)
+        points = torch.cat([-sizes.flip(0), sizes.new_zeros(1), sizes])
+        values = check_elementwise("phi", phi, points)
+        if values.isnan().any():
+            raise CtrsqError(
+                f"phi is NaN at {points[values.isnan()][-1]:g}; it must take any number."
+            )
+        if values[len(sizes)].abs() > 1e-9 or (values > points + 1e-8 * (1 + points.abs())).any():
+            raise CtrsqError(
+                "phi must have φ(0) = 0 and φ(t) ≤ t, or a sure amount is not valued at itself. "
+                "For a utility u with the measure u⁻¹(E u), use ctrsq.ExpectedUtility."
+            )
+        slopes = values.diff() / points.diff()
+        if (slopes.diff() > 1e-5 * (1 + slopes[1:].abs())).any():
+            raise CtrsqError("phi must be concave.")
+
+    def utility(self, w: Tensor) -> Tensor:
+        return self.phi(w)
+
+
+class Linear(_Optimized):
+    """The mean: φ(t) = t."""
+
+    invertible = memoryless = True
+
+    def arguments(self) -> dict[str, Any]:
+        return {}
+
+    def utility(self, w: Tensor) -> Tensor:
+        return w
+
+    def budget(self, samples: Tensor) -> Tensor:
+        return samples.mean(-1)
+
+
+class _Averse(_Optimized):
+    def __init__(self, alpha: float = 1.0) -> None:
+        self.alpha = checks.number("alpha", alpha, above=0)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"alpha": self.alpha}
+
+
+class MeanVariance(_Averse):
+    """Mean − (α/2)·variance: φ(t) = t − (α/2)t². It is not monotone: a gain can lower it.
+
+    >>> MeanVariance(alpha=2.0).value([0.0, 1.0]).item()
+    0.25
+    """
+
+    def utility(self, w: Tensor) -> Tensor:
+        return w - self.alpha / 2 * w**2
+
+    def budget(self, samples: Tensor) -> Tensor:
+        return samples.mean(-1)
+
+    def smoothed(self, mean: Tensor, std: Tensor) -> Tensor:
+        return mean - self.alpha / 2 * (mean**2 + std**2)
+
+
+class MonotoneMeanVariance(_Averse):
+    """Mean-variance that never penalises a gain: φ(t) = m − (α/2)m², with m = min(t, 1/α)."""
+
+    def utility(self, w: Tensor) -> Tensor:
+        capped = w.clamp(max=1 / self.alpha)
+        return capped - self.alpha / 2 * capped**2
+
+    def smoothed(self, mean: Tensor, std: Tensor) -> Tensor:
+        room = 1 / self.alpha - mean  # φ = 1/(2α) − (α/2)·max(room, 0)²
+        below, density = _normal(room, std)
+        return 0.5 / self.alpha - self.alpha / 2 * (
+            (room**2 + std**2) * below + room * std * density
+        )
+
+
+class Exponential(_Averse):
+    """−(1/α) log E e^(−αZ): φ(t) = (1 − e^(−αt))/α.
+
+    >>> round(Exponential(alpha=1.0).value([-100.0, -101.0, -102.0, -103.0]).item(), 3)
+    -102.054
+    """
+
+    invertible = memoryless = True
+
+    def utility(self, w: Tensor) -> Tensor:
+        return -torch.expm1(-self.alpha * w) / self.alpha
+
+    def slope(self, w: Tensor) -> Tensor:
+        return torch.exp(-self.alpha * w.detach())
+
+    def budget(self, samples: Tensor) -> Tensor:
+        log_mean = torch.logsumexp(-self.alpha * samples, -1) - math.log(samples.shape[-1])
+        return -log_mean / self.alpha
+
+
+class MeanCVaR(_Optimized):
+    """(1 − weight)·mean + weight·CVaR: φ(t) = (1 − weight)·t + weight·min(t, 0)/tail."""
+
+    def __init__(self, tail: float = 0.1, weight: float = 0.5) -> None:
+        self.tail = checks.number("tail", tail, above=0)
+        self.weight = checks.number("weight", weight, least=0)
+        for name, share in (("tail", self.tail), ("weight", self.weight)):
+            if share > 1:
+                raise CtrsqError(f"{name} is a share, so it must be at most 1, not {share:g}.")
+        if 0.5 < self.tail < 1:
+            warn(
+                f"tail={self.tail:g} averages the worst {self.tail:.0%} of outcomes: it is the "
+                f"worst share, not a confidence level. Did you mean tail={1 - self.tail:.3g}?"
+            )
+
+    def arguments(self) -> dict[str, Any]:
+        return {"tail": self.tail, "weight": self.weight}
+
+    def utility(self, w: Tensor) -> Tensor:
+        return (1 - self.weight) * w + self.weight / self.tail * w.clamp(max=0)
+
+    def budget(self, samples: Tensor) -> Tensor:
+        """The value at risk."""
+        return samples.kthvalue(math.ceil(self.tail * samples.shape[-1]), -1).values
+
+    def smoothed(self, mean: Tensor, std: Tensor) -> Tensor:
+        below, density = _normal(-mean, std)
+        return (1 - self.weight) * mean + self.weight / self.tail * (mean * below - std * density)
+
+
+class CVaR(MeanCVaR):
+    """The mean of the worst `tail` share of outcomes. A sample on the boundary counts in part.
+
+    >>> round(CVaR(tail=0.05).value(-torch.arange(1.0, 31.0)).item(), 3)
+    -29.667
+    """
+
+    def __init__(self, tail: float = 0.1) -> None:
+        super().__init__(tail, weight=1.0)
+
+    def arguments(self) -> dict[str, Any]:
+        return {"tail": self.tail}
+
+
+def _normal(x: Tensor, std: Tensor) -> tuple[Tensor, Tensor]:
+    """The standard normal's distribution function and density at x/std, also where std is 0."""
+    z = (x / std.clamp(min=1e-30)).clamp(-12, 12)
+    return torch.special.ndtr(z), torch.exp(-(z**2) / 2) / math.sqrt(2 * math.pi)

@@ -1,0 +1,6 @@
+"""The augmented SDE, a whole batch of paths a step."""
+
+from ctrsq.rollout.engine import Actor, Simulator, time_grid
+from ctrsq.rollout.trajectory import State, Trajectory
+
+__all__ = ["Actor", "Simulator", "State", "Trajectory", "time_grid"]

@@ -1,0 +1,43 @@
+"""The augmented state, and the one trajectory type, whether simulated, resampled or logged."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctrsq.envs import Env
+
+
+class State(NamedTuple):
+    """The paper's (t, x, b₀, b₁). All fields share their leading dimensions."""
+
+    t: Tensor  # [...]
+    x: Tensor  # [..., d]
+    net_reward: Tensor  # [...], b₀: the discounted reward so far, less the budget
+    discount_factor: Tensor  # [...], b₁
+
+    def map(self, function: Callable[[Tensor], Tensor]) -> "State":
+        return State(*map(function, self))
+
+    def at(self, index: Any) -> "State":
+        return self.map(lambda field: field[index])
+
+    def flatten(self) -> "State":
+        return self.map(lambda field: field.flatten(0, self.t.ndim - 1))
+
+    @staticmethod
+    def stack(states: Sequence["State"]) -> "State":
+        return State(*map(torch.stack, zip(*states, strict=True)))
+
+    def payoff(self, env: Env) -> Tensor:
+        """b₀ + b₁h(x): the outcome less the budget, if the episode ended here."""
+        terminal = env.terminal_reward(self.x.reshape(-1, self.x.shape[-1]))
+        return self.net_reward + self.discount_factor * terminal.reshape(self.t.shape)
+
+
+class Trajectory(NamedTuple):
+    """B episodes of K steps. A shorter episode is padded with steps of zero length."""
+
+    states: State  # [K + 1, B]
+    actions: Tensor  # [K, B, m]
