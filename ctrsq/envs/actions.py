@@ -25,15 +25,27 @@ class ActionSet(Described):
 
     def project(self, a: Tensor) -> Tensor:
         """The nearest action in the set, for each of `a` [..., size]."""
+        return self.clamp(a)
+
+    def clamp(self, a: Tensor) -> Tensor:
         return a if self.unlimited else torch.clamp(a, self._low.like(a), self._high.like(a))
+
+    def complete(self, change: Tensor) -> Tensor:
+        """Extend a change [..., dimension] of the free components to all of them."""
+        return change
+
+    @property
+    def griddable(self) -> bool:
+        return self.bounded and self.dimension <= 2
 
     def center(self) -> Tensor:
         """A neutral action [size], in float64: the middle of a range, else the nearest to 0."""
         middle = (self._low.value + self._high.value) / 2
         return self.project(middle.nan_to_num(0.0, 0.0, 0.0))
 
-    def grid(self, points: int) -> tuple[Tensor, Tensor]:
+    def grid(self, points: int | None = None) -> tuple[Tensor, Tensor]:
         """Nodes [G, size] over a bounded set, `points` a side, and their trapezoid weights [G]."""
+        points = points or (257 if self.dimension == 1 else 41)
         nodes, weights = [], torch.ones(1, dtype=torch.float64)
         for low, high in zip(self.low[: self.dimension], self.high, strict=False):
             nodes.append(torch.linspace(low, high, points, dtype=torch.float64))
@@ -108,7 +120,10 @@ class Weights(ActionSet):
     def center(self) -> Tensor:
         return self.project(torch.full((self.size,), 1 / self.size, dtype=torch.float64))
 
-    def grid(self, points: int) -> tuple[Tensor, Tensor]:
+    def complete(self, change: Tensor) -> Tensor:
+        return torch.cat([change, -change.sum(-1, keepdim=True)], -1)
+
+    def grid(self, points: int | None = None) -> tuple[Tensor, Tensor]:
         free, weights = super().grid(points)
         last = 1 - free.sum(-1, keepdim=True)
         inside = ((last >= self.low[-1] - 1e-9) & (last <= self.high[-1] + 1e-9)).squeeze(-1)

@@ -19,6 +19,7 @@ class Env(Described):
     """
 
     symmetric_noise = True  # whether −noise is as likely as noise
+    self_financing = False  # whether this is a portfolio that nothing flows into or out of
 
     def __init__(
         self, x0: Any, horizon: float, steps: int = 50, discount: float = 0.0, *, actions: ActionSet

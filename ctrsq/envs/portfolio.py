@@ -52,6 +52,10 @@ class Portfolio(Env):
         super().__init__(
             [x0], horizon, steps, actions=Weights(assets + len(cash), min_weight, max_weight)
         )
+        self.self_financing = not self.contribution and all(
+            getattr(type(self), method) is getattr(Portfolio, method)
+            for method in ("drift", "diffusion", "reward", "terminal_reward")
+        )
         self.holdings = [f"asset {i + 1}" for i in range(assets)] + ["cash"] * len(cash)
         self.corr = _correlation(corr, assets)
         volatility = torch.tensor(self.sigma, dtype=torch.float64)

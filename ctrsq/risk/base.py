@@ -73,6 +73,10 @@ class RiskMeasure(Described, ABC):
             w = w.detach().requires_grad_()
             return torch.autograd.grad(self.utility(w).sum(), w)[0]
 
+    def floor(self, spread: Tensor) -> Tensor:
+        """The lowest sure amount at which to trust φ, for outcomes of the given spread."""
+        return spread * (1e-3 if self.positive else -1e3)
+
     def smoothed(self, mean: Tensor, std: Tensor) -> Tensor:
         """E φ(mean + std·Z) for a standard normal Z, by quadrature unless overridden."""
         nodes = torch.linspace(-4.5, 4.5, 31, dtype=mean.dtype, device=mean.device)

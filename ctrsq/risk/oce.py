@@ -128,6 +128,9 @@ class Exponential(_Averse):
     def slope(self, w: Tensor) -> Tensor:
         return torch.exp(-self.alpha * w.detach())
 
+    def floor(self, spread: Tensor) -> Tensor:
+        return torch.full_like(spread, -300 / self.alpha)
+
     def budget(self, samples: Tensor) -> Tensor:
         log_mean = torch.logsumexp(-self.alpha * samples, -1) - math.log(samples.shape[-1])
         return -log_mean / self.alpha

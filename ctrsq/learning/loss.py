@@ -1,0 +1,61 @@
+"""The martingale orthogonality conditions, as a loss whose gradient is their left-hand side."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctrsq.learning.transitions import Transitions
+from ctrsq.models import ActionValues, QFunction, ValueFunction
+
+
+class Increments(NamedTuple):
+    """The terms of δ = J(next) − J − q·Δt. Only `value` and `q` carry gradients."""
+
+    value: Tensor  # [K, B], J, in the valuation's unit
+    q: Tensor  # [P, K, B]
+    delta: Tensor  # [P, K, B]
+    action_values: ActionValues
+
+
+def increments(value: ValueFunction, q: QFunction, steps: Transitions) -> Increments:
+    """δ for every action, with J(next) averaged over the replays of the noise."""
+    now, unit = value(steps.states)
+    action_values = q(steps.states)
+    rates = action_values(steps.actions)
+    with torch.no_grad():
+        change = (value(steps.successors).value.mean(0) - now) / unit
+        delta = change.to(rates.dtype) - rates * steps.dt
+    return Increments((now / unit).to(rates.dtype), rates, delta, action_values)
+
+
+def orthogonality_loss(
+    terms: Increments,
+    decay: Tensor | None = None,
+    value_weight: Tensor | float = 1.0,
+    q_weight: Tensor | float = 1.0,
+) -> Tensor:
+    """A loss whose gradient is −(Σₖ ξₖδₖ, Σₖ ζₖδₖ), averaged over episodes.
+
+    By default ξ = ∂J/∂θ and ζ = ∂q/∂ψ, and these are Algorithm 2's two sums. The rest only changes
+    the test functions, and so not the fixed point:
+
+    - ξ and ζ are multiplied by weights, which must be known before the step's noise is.
+    - With a `decay` [K, B], ξ is a trace: ξₖ = decayₖ₋₁·ξₖ₋₁ + ∂Jₖ/∂θ.
+    - Where a step was replayed, each probe is set against the policy's own action, which cancels
+      the noise and the error in J that they share.
+    """
+    delta, q = terms.delta, terms.q  # δ carries no gradient
+    ahead = delta[0] if decay is None else look_ahead(delta[0], decay)
+    if len(delta) > 1:
+        delta, q = delta[1:] - delta[0], q[1:] - q[0]
+    total = (value_weight * ahead * terms.value).sum() + (q_weight * delta * q).sum()
+    return -total / ahead.shape[1]
+
+
+def look_ahead(delta: Tensor, decay: Tensor) -> Tensor:
+    """Gₖ = δₖ + decayₖ·Gₖ₊₁, so that Σₖ Gₖ·∂Jₖ/∂θ is the sum of δ against the trace."""
+    sums = [delta[-1]]
+    for step, factor in zip(delta[:-1].flip(0), decay[:-1].flip(0), strict=True):
+        sums.append(torch.addcmul(step, factor, sums[-1]))
+    return torch.stack(sums[::-1])

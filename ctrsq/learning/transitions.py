@@ -1,0 +1,47 @@
+"""The steps that one update learns from."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctrsq.rollout import State, Trajectory
+
+
+class Transitions(NamedTuple):
+    """K states from each of B episodes, in order of time, and what followed each.
+
+    An observed step has one action and one successor. A replayed step has P actions, the first
+    being the policy's own, and S draws of the noise, the same for every action.
+    """
+
+    states: State  # [K, B]
+    actions: Tensor  # [P, K, B, m]
+    successors: State  # [S, P, K, B]
+    stretch: float = 1.0  # how many of the episode's steps each of these stands for
+
+    @staticmethod
+    def observed(trajectory: Trajectory) -> "Transitions":
+        states, actions = trajectory
+        return Transitions(states.at(slice(-1)), actions[None], states.at((None, None, slice(1, None))))
+
+    @property
+    def dt(self) -> Tensor:
+        """[K, B]."""
+        return self.successors.t[0, 0] - self.states.t
+
+    def episodes(self, index: slice | Tensor) -> "Transitions":
+        return Transitions(
+            self.states.at((slice(None), index)),
+            self.actions[:, :, index],
+            self.successors.at((slice(None), slice(None), slice(None), index)),
+            self.stretch,
+        )
+
+    def split(self, parts: int) -> list["Transitions"]:
+        return [self.episodes(slice(part, None, parts)) for part in range(parts)]
+
+    def finite(self) -> Tensor:
+        """Which episodes [B] hold no NaN or infinity."""
+        ends = self.successors.x.sum(-1) + self.successors.net_reward
+        return torch.isfinite(ends.flatten(0, 2).sum(0))

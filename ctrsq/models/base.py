@@ -1,0 +1,129 @@
+"""The one interface behind which every value function and q-function stands."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ctrsq.models.problem import Problem
+from ctrsq.models.scales import Scales
+from ctrsq.risk import RiskMeasure
+from ctrsq.rollout import State
+from ctrsq.specs import Described
+
+Payoff = Callable[[State], Tensor]  # b₀ + b₁h(x)
+
+
+class Valuation(NamedTuple):
+    """J, and the unit in which its changes and q are measured, both [...].
+
+    Dividing by φ′ turns utility into money, which keeps steep utilities of order one.
+    """
+
+    value: Tensor
+    unit: Tensor | float = 1.0
+
+
+class ValueFunction(nn.Module, ABC):
+    """J(t, x, b₀, b₁), with J = φ(b₀ + b₁h(x)) at the horizon by construction."""
+
+    @abstractmethod
+    def forward(self, state: State) -> Valuation: ...
+
+
+class ActionValues(ABC):
+    """q(state, ·) for a batch of states [...]. Actions are [..., m], or several [P, ..., m]."""
+
+    mode: Tensor  # [..., m], the greedy action
+
+    def __init__(self, scales: Scales, state: State) -> None:
+        self.scales, self.state = scales, state
+        self.actions = scales.problem.actions
+
+    def __call__(self, action: Tensor) -> Tensor:
+        """q, with max q = 0 (hard) or ∫exp(q/τb₁)da = 1 (soft), as the problem says."""
+        temperature = self.scales.problem.temperature
+        if not temperature:
+            return self.advantage(action)
+        heat = temperature * self.state.discount_factor
+        return self.advantage(action) - heat * self.log_partition(heat)
+
+    @abstractmethod
+    def advantage(self, action: Tensor) -> Tensor:
+        """q(action) − q(mode)."""
+
+    @abstractmethod
+    def probes(self, size: float, generator: torch.Generator) -> Tensor:
+        """Two exploratory actions [2, ..., m] in the action set, about `size` units from the mode."""
+
+    @abstractmethod
+    def displacement(self, noise: Tensor) -> Tensor:
+        """Turn standard normals [..., dimension] into a change of action of about one unit."""
+
+    @abstractmethod
+    def emphasis(self, action: Tensor) -> Tensor:
+        """A weight for ζ that makes every state and action teach about equally."""
+
+    def log_partition(self, heat: Tensor) -> Tensor:
+        """log ∫exp(advantage/heat)da, by quadrature over a bounded set."""
+        return self._log_masses(heat)[1].logsumexp(0)
+
+    def sample(self, heat: Tensor, generator: torch.Generator | None) -> Tensor:
+        """A draw from the density ∝ exp(q/heat), on the quadrature nodes of a bounded set."""
+        nodes, log_masses = self._log_masses(heat)
+        chosen = torch.multinomial(log_masses.softmax(0).flatten(1).T, 1, generator=generator)
+        return self.actions.project(nodes[chosen[:, 0]].reshape(self.mode.shape))
+
+    def _log_masses(self, heat: Tensor) -> tuple[Tensor, Tensor]:
+        nodes, widths = (part.to(self.mode) for part in self.actions.grid())
+        spread_out = (-1, *[1] * heat.ndim)
+        advantages = self.advantage(nodes.reshape(*spread_out, self.actions.size))
+        return nodes, advantages / heat + widths.log().reshape(spread_out)
+
+
+class QFunction(nn.Module, ABC):
+    """q(t, x, b₀, b₁, a), called as `q(state)(action)`. It needs none of the env's code."""
+
+    def __init__(self, scales: Scales) -> None:
+        super().__init__()
+        self.scales = scales
+
+    @abstractmethod
+    def forward(self, state: State) -> ActionValues: ...
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """How a model is trained, unless the user says otherwise."""
+
+    optimizer: str
+    learning_rate: float
+    iterations: int
+    updates: int  # in an iteration
+    paths: int  # in an update
+
+
+class Model(Described, ABC):
+    """A family of value functions and q-functions."""
+
+    name: str
+
+    def misfit(self, problem: Problem) -> str | None:
+        """Why this family cannot express the problem's solution, if it cannot."""
+        return None
+
+    @abstractmethod
+    def recipe(self, problem: Problem) -> Recipe: ...
+
+    @abstractmethod
+    def value_function(self, scales: Scales, risk: RiskMeasure, payoff: Payoff) -> ValueFunction: ...
+
+    @abstractmethod
+    def q_function(self, scales: Scales) -> QFunction: ...
+
+    def readout(self, value: ValueFunction, q: QFunction) -> dict[str, Tensor]:
+        """The parameters that mean something by themselves, by name."""
+        return {}

@@ -1,0 +1,61 @@
+"""Where training has been, so that a use far outside it can be called out."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctrsq.models.problem import Problem
+from ctrsq.rollout import State
+
+PERIODS = 10
+NAMES = {-2: "reward so far less the budget", -1: "discount factor"}
+
+
+class Coverage(NamedTuple):
+    """The range of (x, b₀, b₁) in each tenth of the horizon, as [PERIODS, d + 2]."""
+
+    low: Tensor
+    high: Tensor
+
+    @staticmethod
+    def of(states: State, problem: Problem) -> "Coverage":
+        """From 0.1% to 99.9% of `states` [N]. A period that has none covers nothing."""
+        points, period = _points(states), _period(states.t, problem.horizon)
+        levels = points.new_tensor([0.001, 0.999])
+        nothing = points.new_tensor([[torch.inf], [-torch.inf]]).expand(2, points.shape[-1])
+        groups = [points[period == index] for index in range(PERIODS)]
+        ranges = [group.quantile(levels, dim=0) if len(group) else nothing for group in groups]
+        low, high = torch.stack(ranges, 1).cpu()
+        if problem.memoryless:
+            low[:, -2], high[:, -2] = -torch.inf, torch.inf
+        return Coverage(low, high)
+
+    def outside(self, state: State, horizon: float) -> Tensor:
+        """Which of each state's (x, b₀, b₁) lie beyond the range, as [..., d + 2]."""
+        points, period = _points(state).cpu(), _period(state.t, horizon).cpu()
+        low, high = self.low[period], self.high[period]
+        slack = 0.05 * (high - low).clamp(min=0) + 1e-5 * points.abs()
+        return (points < low - slack) | (points > high + slack)
+
+    def complaint(self, state: State, horizon: float) -> str | None:
+        """Name the first of `state` [B] that is outside."""
+        found = self.outside(state, horizon).nonzero()
+        if len(found) == 0:
+            return None
+        row, entry = found[0].tolist()
+        period = _period(state.t, horizon)[row]
+        name = NAMES.get(entry - self.low.shape[1], f"x[{entry}]")
+        return (
+            f"at t = {state.t[row]:g}, {name} = {_points(state)[row, entry]:.6g} lies outside what "
+            f"training covered ({self.low[period, entry]:.6g} to {self.high[period, entry]:.6g})"
+        )
+
+
+def _points(state: State) -> Tensor:
+    extras = torch.stack([state.net_reward, state.discount_factor], -1)
+    return torch.cat([state.x, extras], -1).double()
+
+
+def _period(t: Tensor, horizon: float) -> Tensor:
+    return (t / horizon * PERIODS).long().clamp(0, PERIODS - 1)

@@ -1,0 +1,141 @@
+"""Algorithm 1's policy, ready to deploy."""
+
+import copy
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ctrsq import checks
+from ctrsq.errors import CtrsqError, warn
+from ctrsq.models.base import Model, QFunction
+from ctrsq.models.coverage import Coverage
+from ctrsq.models.problem import Problem
+from ctrsq.models.scales import Scales
+from ctrsq.rollout import State
+
+
+@dataclass(frozen=True, eq=False)
+class Policy:
+    """Acts from b₀ = y − `budget` and b₁ = e^(−δ(t − `start`)), and expects to attain `value`.
+
+    It needs none of the env's code.
+    """
+
+    _model: Model
+    _q: QFunction
+    _coverage: Coverage
+    budget: float
+    value: float
+    start: float = 0.0
+
+    def __repr__(self) -> str:
+        return f"Policy({self._model.name}, value={self.value:.6g}, budget={self.budget:.6g})"
+
+    @property
+    def problem(self) -> Problem:
+        return self._q.scales.problem
+
+    @torch.no_grad()
+    def act(self, t: Any, x: Any, y: Any = 0.0) -> Tensor:
+        """The greedy action [B, m] at time `t` in the state `x` [B, d].
+
+        `y` is the discounted reward so far. It and `t` are numbers or [B]. For a portfolio, `x` is
+        wealth and the result is every holding's weight.
+        """
+        x = _tensor("x", x)
+        return self._deliver(self._q(self._state(t, x, y)).mode, x)
+
+    @torch.no_grad()
+    def sample(
+        self,
+        t: Any,
+        x: Any,
+        y: Any = 0.0,
+        *,
+        temperature: float | None = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """An action drawn from the density ∝ exp(q/τb₁). τ defaults to that of training."""
+        if temperature is None and not self.problem.temperature:
+            raise CtrsqError("This policy was trained without entropy: give sample a temperature.")
+        temperature = self.problem.temperature if temperature is None else temperature
+        x = _tensor("x", x)
+        state = self._state(t, x, y)
+        heat = checks.number("temperature", temperature, above=0) * state.discount_factor
+        return self._deliver(self._q(state).sample(heat, generator), x)
+
+    @torch.no_grad()
+    def __call__(self, state: State) -> Tensor:
+        """Act, unchecked, in a rollout whose `net_reward` is the reward so far."""
+        like = self._q.scales.center
+        inner = state.map(lambda field: field.to(like))
+        inner = inner._replace(net_reward=inner.net_reward - self.budget)
+        return self._q(inner).mode.to(state.x)
+
+    def warn_if_uncovered(self, t: Any, x: Any, y: Any = 0.0) -> None:
+        """Warn where training saw nothing like this state, so that the policy extrapolates."""
+        state = self._state(t, _tensor("x", x), y)
+        if complaint := self._coverage.complaint(state, self.problem.horizon):
+            warn(f"The policy extrapolates: {complaint}.")
+
+    def _state(self, t: Any, x: Tensor, y: Any) -> State:
+        problem, like = self.problem, self._q.scales.center
+        if x.ndim != 2 or x.shape[1] != len(problem.x0):
+            raise CtrsqError(f"x must have shape [B, {len(problem.x0)}], not {list(x.shape)}.")
+        t, y = _column("t", t, len(x)), _column("y", y, len(x))
+        slack = 1e-6 * problem.horizon
+        if (t < self.start - slack).any() or (t > problem.horizon + slack).any():
+            raise CtrsqError(f"t must lie between {self.start:g} and the horizon, {problem.horizon:g}.")
+        discount_factor = torch.exp(-problem.discount * (t - self.start))
+        return State(t, x, y - self.budget, discount_factor).map(lambda field: field.to(like))
+
+    def _deliver(self, action: Tensor, x: Tensor) -> Tensor:
+        """In x's dtype and on its device, with the limits exact there too."""
+        actions = self.problem.actions
+        dtype = torch.promote_types(x.dtype, torch.float32)
+        return actions.clamp(actions.project(action.double()).to(x.device, dtype))
+
+    def frozen(self) -> "Policy":
+        """A copy that later training does not change."""
+        return replace(self, _q=copy.deepcopy(self._q).requires_grad_(False))
+
+    def to_data(self) -> dict[str, Any]:
+        return {
+            "model": self._model.spec(),
+            "problem": self.problem.to_data(),
+            "q": self._q.state_dict(),
+            "coverage": list(self._coverage),
+            "budget": self.budget,
+            "value": self.value,
+            "start": self.start,
+        }
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> "Policy":
+        model = Model.from_spec(data["model"])
+        with torch.random.fork_rng(devices=[]):  # loading leaves the user's random numbers alone
+            q = model.q_function(Scales(Problem.from_data(data["problem"])))
+        q.load_state_dict(data["q"], assign=True)
+        coverage = Coverage(*data["coverage"])
+        q.requires_grad_(False)
+        return cls(model, q, coverage, data["budget"], data["value"], data["start"])
+
+
+def _tensor(name: str, value: Any) -> Tensor:
+    try:
+        tensor = value if torch.is_tensor(value) else torch.from_numpy(np.array(value, order="C"))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise CtrsqError(f"{name} must be a number, an array or a tensor: {error}") from error
+    if not tensor.isfinite().all():
+        raise CtrsqError(f"{name} contains NaN or infinity.")
+    return tensor
+
+
+def _column(name: str, value: Any, rows: int) -> Tensor:
+    tensor = _tensor(name, value).double().cpu()
+    if tensor.numel() not in (1, rows) or tensor.squeeze().ndim > 1:
+        raise CtrsqError(f"{name} must be a number or have shape [{rows}], not {list(tensor.shape)}.")
+    return tensor.reshape(-1).expand(rows)

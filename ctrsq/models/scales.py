@@ -1,0 +1,74 @@
+"""The units in which a problem's states, actions and outcomes are of order one."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from ctrsq.models.problem import Problem
+from ctrsq.rollout import State
+
+
+class Scales(nn.Module):
+    """Centers and spreads, measured on episodes. A value and a q-function share one instance."""
+
+    neutral_action: Tensor  # [m], the center of the action set
+    action_offset: Tensor  # [m], from there to the first policy; an amount if `problem.amounts`
+    action_unit: Tensor  # [m], a change of action that matters; likewise
+    center: Tensor  # [d + 2], of x, then b₀, then b₁h(x)
+    spread: Tensor  # [d + 2]
+    outcome_spread: Tensor  # of Z
+    gain_spread: Tensor  # of what an episode has yet to gain
+
+    def __init__(self, problem: Problem) -> None:
+        super().__init__()
+        self.problem = problem
+        size, actions = len(problem.x0), problem.actions
+        for name, initial in {
+            "neutral_action": actions.center(),
+            "action_offset": torch.zeros(actions.size),
+            "action_unit": torch.ones(actions.size),
+            "center": torch.zeros(size + 2),
+            "spread": torch.ones(size + 2),
+            "outcome_spread": torch.ones(()),
+            "gain_spread": torch.ones(()),
+        }.items():
+            self.register_buffer(name, initial.double())
+        self.state_size = size + (not problem.memoryless)
+        self.clock_size = 2 + (problem.discount > 0)
+
+    def standardize(self, state: State) -> Tensor:
+        """x, and b₀ where it matters: [..., state_size]."""
+        raw = state.x
+        if not self.problem.memoryless:
+            raw = torch.cat([raw, state.net_reward[..., None]], -1)
+        return (raw - self.center[: self.state_size]) / self.spread[: self.state_size]
+
+    def time_left(self, state: State) -> Tensor:
+        """(T − t)/T, which is exactly 0 at the horizon."""
+        return ((self.problem.horizon - state.t) / self.problem.horizon).clamp(min=0)
+
+    def clock(self, state: State) -> Tensor:
+        """[..., clock_size]. The logarithm resolves the last moments, where values change fast."""
+        left = self.time_left(state)
+        features = [3 * left - 1.5, torch.log(left + 0.01) * 0.7 + 0.8]
+        if self.problem.discount:
+            features.append(state.discount_factor * torch.exp(self.problem.discount * state.t) - 1)
+        return torch.stack(features, -1)
+
+    def lever(self, state: State) -> Tensor:
+        """What turns an action into the quantity that is learned: wealth or 1, as [..., 1]."""
+        wealth = state.x[..., :1]
+        if not self.problem.amounts:
+            return torch.ones_like(wealth)
+        tiny = 1e-9 * self.spread[0]
+        return torch.where(wealth.abs() < tiny, tiny, wealth)
+
+    def rate_unit(self) -> Tensor:
+        """The size of q, for a change of one unit in one component of the action."""
+        return self.outcome_spread / (self.problem.horizon * self.problem.actions.dimension)
+
+    def typicality(self, state: State) -> Tensor:
+        """A weight near 1 for ordinary states, which falls as 1/distance² for outlying ones."""
+        distance = self.standardize(state).square().sum(-1) / math.sqrt(self.state_size)
+        return 1 / (1 + distance / 9)

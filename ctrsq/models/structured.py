@@ -1,0 +1,121 @@
+"""The paper's parameterization for mean-variance portfolios, for any number of holdings.
+
+With two holdings it has the paper's eight parameters. They are stored in units that make each of
+order one, and `readout` gives them as the paper does. All start knowing nothing of the market.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ctrsq.models.base import Model, Payoff, QFunction, Recipe, Valuation, ValueFunction
+from ctrsq.models.problem import Problem
+from ctrsq.models.quadratic import Quadratic, Shape
+from ctrsq.models.scales import Scales
+from ctrsq.risk import RiskMeasure
+from ctrsq.rollout import State
+
+
+class StructuredValue(ValueFunction):
+    """J = c₀ + c₁x + c₂x², with the rates θ = (P_x, P_xx, P_nl)."""
+
+    def __init__(self, scales: Scales, alpha: float) -> None:
+        super().__init__()
+        self.scales, self.alpha = scales, alpha
+        self.rates = nn.Parameter(torch.zeros(3))  # θ × horizon
+
+    def forward(self, state: State) -> Valuation:
+        left, alpha = self.scales.time_left(state).double(), self.alpha
+        p_x, p_xx, p_nl = (rate * left for rate in self.rates)
+        b0, wealth = state.net_reward.double(), state.discount_factor * state.x[..., 0].double()
+        room = 1 - alpha * b0
+        c0 = b0 * (1 - alpha / 2 * b0) + room**2 / alpha * p_nl * _mean_decay(2 * (p_xx + p_nl))
+        c1 = room * torch.exp(p_x - 2 * p_nl)
+        c2 = -alpha / 2 * torch.exp(2 * (p_x + p_xx - p_nl))
+        return Valuation(c0 + c1 * wealth + c2 * wealth**2)
+
+
+class StructuredQ(QFunction):
+    """q = c₂x²(a − a*)ᵀ sv (a − a*) over all holdings but the last: a* = a₀ − a₁(1 + c₁/(2c₂x))."""
+
+    def __init__(self, scales: Scales, alpha: float) -> None:
+        super().__init__(scales)
+        self.alpha = alpha
+        size = scales.problem.actions.dimension
+        self.hedge = nn.Parameter(torch.zeros(size))  # a₀, from equal weights
+        self.tilt = nn.Parameter(torch.zeros(size))  # a₁, in units of `tilt_unit`
+        self.shape = Shape(scales.problem.actions)  # sv, in units of `variance_unit`
+        self.exponents = nn.Parameter(torch.zeros(2))  # (c1e, c2e) × horizon
+
+    def tilt_unit(self) -> Tensor:
+        return self.scales.action_unit[0] * self.alpha
+
+    def variance_unit(self) -> Tensor:
+        return self.scales.rate_unit() / (self.alpha * self.scales.action_unit[0] ** 2)
+
+    def forward(self, state: State) -> Quadratic:
+        scales, actions = self.scales, self.scales.problem.actions
+        left, b1 = scales.time_left(state)[..., None], state.discount_factor[..., None]
+        c1e, c2e = self.exponents
+        target = (1 / self.alpha - state.net_reward[..., None]) / b1 * torch.exp((c1e - c2e) * left)
+        wealth = scales.lever(state)
+        free = self.hedge - self.tilt * self.tilt_unit() * (1 - target / wealth)
+        aim = scales.neutral_action + actions.complete(free)
+
+        def stiffness() -> Tensor:
+            return scales.rate_unit() * b1**2 * torch.exp(c2e * left)
+
+        return Quadratic(scales, state, aim, scales.action_unit / wealth, stiffness, self.shape)
+
+
+class Structured(Model):
+    """The exact functional form for unlimited weights under mean-variance."""
+
+    name = "structured"
+
+    def arguments(self) -> dict[str, Any]:
+        return {}
+
+    def misfit(self, problem: Problem) -> str | None:
+        needs = {
+            "a portfolio without contributions": problem.self_financing,
+            "unlimited weights": problem.actions.unlimited,
+            "the mean-variance measure (oce=mv)": problem.variance_aversion is not None,
+            "the hard normalisation": not problem.temperature,
+        }
+        missing = [need for need, met in needs.items() if not met]
+        return f"it needs {' and '.join(missing)}" if missing else None
+
+    def recipe(self, problem: Problem) -> Recipe:
+        return Recipe("newton", learning_rate=1.0, iterations=60, updates=1, paths=512)
+
+    def value_function(self, scales: Scales, risk: RiskMeasure, payoff: Payoff) -> ValueFunction:
+        return StructuredValue(scales, scales.problem.variance_aversion or 0.0)
+
+    def q_function(self, scales: Scales) -> QFunction:
+        return StructuredQ(scales, scales.problem.variance_aversion or 0.0)
+
+    @torch.no_grad()
+    def readout(self, value: ValueFunction, q: QFunction) -> dict[str, Tensor]:
+        assert isinstance(value, StructuredValue) and isinstance(q, StructuredQ)
+        horizon, factor = q.scales.problem.horizon, q.shape()
+        p_x, p_xx, p_nl = value.rates / horizon
+        c1e, c2e = q.exponents / horizon
+        return {
+            "P_x": p_x,
+            "P_xx": p_xx,
+            "P_nl": p_nl,
+            "a0": q.scales.neutral_action[:-1] + q.hedge,
+            "a1": q.tilt * q.tilt_unit(),
+            "sv": factor @ factor.T * q.variance_unit(),
+            "c1e": c1e,
+            "c2e": c2e,
+        }
+
+
+def _mean_decay(z: Tensor) -> Tensor:
+    """(1 − e^(−z))/z, also at 0."""
+    small = z.abs() < 1e-6
+    safe = torch.where(small, 1.0, z)
+    return torch.where(small, 1 - z / 2, -torch.expm1(-safe) / safe)
