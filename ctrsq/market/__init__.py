@@ -1,0 +1,1 @@
+"""Market data: price files, calibration and backtests."""

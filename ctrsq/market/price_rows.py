@@ -1,0 +1,164 @@
+"""Find the dated rows of a price table, between its titles and its footers."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ctrsq.errors import CtrsqError, warn
+from ctrsq.market.price_dates import resolve, spell
+from ctrsq.market.price_words import fold, is_date_label
+from ctrsq.tables import Table, is_missing, is_number
+
+TITLE_ROWS = 100
+
+
+def find_body(table: Table) -> Table | None:
+    """The table from its first dated row on, or None if it has no such row."""
+    table = _upright(table)
+    if not table.header:
+        start = _first_dated_row(table.cells(0, TITLE_ROWS))
+        if start is None:
+            return None
+        table = _label_row_names(table.below(start))
+    table = _join_date_parts(table)
+    return table if date_columns(table) else None
+
+
+def labels_of(table: Table) -> list[str]:
+    """The lowest label above each column."""
+    rows = table.header[-3:]
+    return [next((r[i] for r in reversed(rows) if r[i]), "") for i in range(len(table.columns))]
+
+
+def date_columns(table: Table) -> list[int]:
+    """The columns of dates. Plain numbers count under a label such as Date, or as a last resort."""
+    found, compact = [], []
+    for column, label in enumerate(labels_of(table)):
+        named = is_date_label(label)
+        cells = table.sample(column, 20)
+        dates = [cell for cell in cells if spell(cell, numeric=named)]
+        if dates and 2 * len(dates) >= len(cells):
+            (found if named or not is_number(dates[0]) else compact).append(column)
+    return found or compact[:1]
+
+
+def read_dates(table: Table, column: int, prices: list[int], order: str | None) -> pd.DataFrame:
+    """The times of the dated rows, indexed by their positions in the table."""
+    encoded = table.text(column).combine_chunks().dictionary_encode()
+    cells, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+    numeric = all(map(is_number, table.sample(column, 1)))
+    spellings = [spell(cell, numeric) for cell in cells]
+    dated = np.array([spelling is not None for spelling in spellings])[codes]
+    positions = np.flatnonzero(dated[: _end_of_table(table, column, prices, dated)])
+    used, first, inverse = np.unique(codes[positions], return_index=True, return_inverse=True)
+    times = resolve(
+        [cells[code] for code in used],
+        [spelling for code in used if (spelling := spellings[code])],
+        order,
+        lambda i: table.where(positions[first[i]]),
+    )
+    return times.iloc[inverse].set_axis(positions)
+
+
+def _end_of_table(table: Table, column: int, prices: list[int], dated: np.ndarray) -> int:
+    """Where a second table begins, if one does. Prices without a date are an error."""
+    last = np.flatnonzero(dated)[-1]
+    undated = replace(table, columns=[table.columns[i] for i in [column, *prices]]).keep(~dated)
+    header = [table.header[-1][i] for i in prices] if table.header else []
+    titled = -2
+    for position, (cell, *values) in zip(
+        map(int, np.flatnonzero(~dated)), undated.cells(0, len(undated)), strict=True
+    ):
+        if all(map(is_missing, values)) or (cell.startswith("#") and not is_missing(cell)):
+            titled = position if cell else titled
+        elif values == header and (titled != position - 1 or position > last):
+            continue  # joined files repeat their header
+        elif values != header and any(map(is_number, values)):
+            if position < last or re.match(r"\d|\w+\.? \d\d?,", cell):
+                problem = f"{cell[:40]!r} is not a date" if cell else "the date is missing"
+                raise CtrsqError(f"{table.where(position)}: {problem}.")
+            warn(f"{table.where(position)} has numbers but no date, and was left out: {cell!r}.")
+        elif position < last:
+            warn(f"{table.where(position)} begins another table. Only the first was read.")
+            return position
+    return len(table)
+
+
+def _first_dated_row(rows: list[list[str]]) -> int | None:
+    """The start of the first run of dates that has numbers beside it."""
+    named: set[int] = set()
+    for i, row in enumerate(rows):
+        for column, cell in enumerate(row[:30]):
+            numeric = column in named
+            if not spell(cell, numeric):
+                continue
+            run = [cells for cells in rows[i : i + 3] if spell(cells[column], numeric)]
+            continues = len(run) > 1 or i == len(rows) - 1
+            others = row[:column] + row[column + 1 :]
+            empty = all(map(is_missing, others)) and len(run) == 3
+            if continues and (empty or any(map(is_number, others))):
+                if i and i + 1 < len(rows) and not spell(rows[i + 1][column], numeric):
+                    continue  # a dated title, just above the header
+                return i - _has_damaged_date(rows[i - 1], column) if i else 0
+        named |= {column for column, cell in enumerate(row) if is_date_label(cell)}
+    return None
+
+
+def _has_damaged_date(row: list[str], column: int) -> bool:
+    """Whether the row above the first date is data all the same, and not a header."""
+    decimals = any(re.search(r"\d[.,]\d", cell) and is_number(cell) for cell in row)
+    return decimals and (not row[column] or row[column][0].isdigit())
+
+
+def _upright(table: Table) -> Table:
+    """Turn a table that has a date a column and an asset a row."""
+    for i, row in enumerate([*table.header, *table.cells(0, 10)]):
+        filled = [cell for cell in row[1:] if cell]
+        dates = [cell for cell in filled[-10:] if spell(cell) and not is_number(cell)]
+        if len(dates) >= 3 and len(dates) == len(filled[-10:]) and not spell(row[0]):
+            rows = [*table.header, *table.cells(0, len(table))][i:]
+            columns = [pa.chunked_array([cells]) for cells in rows]
+            name = f"{table.name} (turned, so that its columns are rows)"
+            return replace(
+                table, name=name, columns=columns, rows=np.arange(len(row)) + 1, header=()
+            )
+    return table
+
+
+def _label_row_names(table: Table) -> Table:
+    """R, among others, writes no label above the dates, so the header starts a cell early."""
+    if not table.header:
+        return table
+    *titles, labels = table.header
+    first = table.cells(0, 1)[0]
+    width = max(i + 1 for i, label in enumerate(labels) if label)
+    short = sum(map(bool, first)) == width + 1 == sum(map(bool, labels)) + 1
+    if short and spell(first[0]) and not is_date_label(labels[0]) and (width > 1 or not titles):
+        return replace(table, header=[*titles, ["", *labels[:-1]]])
+    return table
+
+
+def _join_date_parts(table: Table) -> Table:
+    """Make one column of Year, Month and Day, or of Date and Time."""
+    position = {fold(label): i for i, label in enumerate(labels_of(table))}
+    if {"year", "month"} <= position.keys() and "date" not in position:
+        parts = [position[name] for name in ("year", "month", "day") if name in position]
+        joined = pc.binary_join_element_wise(*map(table.text, parts), "-")
+    elif {"date", "time"} <= position.keys():
+        parts = [position["date"], position["time"]]
+        clock = pc.replace_substring_regex(
+            table.text(parts[1]), r"^(\d\d?)(\d\d)(\d\d)$", r"\1:\2:\3"
+        )
+        clock = pc.if_else(pc.match_substring_regex(clock, r"^\d\d?:"), clock, "")
+        joined = pc.utf8_trim_whitespace(
+            pc.binary_join_element_wise(table.text(parts[0]), clock, " ")
+        )
+    else:
+        return table
+    kept = [i for i in range(len(table.columns)) if i not in parts[1:]]
+    columns = [joined if i == parts[0] else table.columns[i] for i in kept]
+    return replace(table, columns=columns, header=[[row[i] for i in kept] for row in table.header])

@@ -1,0 +1,132 @@
+"""What the headers and month names of price files mean, in the languages of the usual sources."""
+
+import re
+import unicodedata
+from enum import IntEnum
+from functools import lru_cache
+
+
+class Field(IntEnum):
+    """What a column holds. Among prices, the lowest is preferred."""
+
+    ADJUSTED = 0
+    CLOSE = 1
+    PRICE = 2
+    RETURN = 3
+    OTHER = 4
+
+
+def fold(label: str) -> str:
+    """Only the letters and digits of a label, in lower case and without accents."""
+    return "".join(c for c in unicodedata.normalize("NFKD", label.casefold()) if c.isalnum())
+
+
+def _words(text: str) -> list[str]:
+    return [fold(word) for word in text.split()]
+
+
+DATE_WORDS = _words("""
+    date dates datetime timestamp observation_date trade_date trading_date price_date as_of_date
+    caldt datadate datum data fecha dato tarih päivämäärä tanggal tarikh ngày дата ημερομηνία 日付
+    日期 交易日期 날짜 일자 تاريخ תאריך วันเดือนปี time day week month quarter year period time_period
+    open_time unix snapped_at tag monat jahr exchange_date dt ds
+""")
+ASSET_WORDS = _words("""
+    ticker symbol tic ric ts_code asset asset_id instrument security stock code stock_code isin
+    permno secid cusip wkn kürzel symbole símbolo тикер 代码 股票代码 コード 銘柄コード fund coin pair
+    wertpapier aktie titre activo ativo company name variable id
+""")
+FIELD_WORDS = {
+    Field.ADJUSTED: """
+        adj_close adjusted_close adjusted adj close_adj close_adjusted adjusted_closing_price
+        adj_close_price adjusted_close_price adj_price adjusted_price price_adjusted adj_nav
+        total_return_index tot_return_index_gross_dvds tot_return_index_net_dvds
+        bereinigter_schlusskurs adj_schluss schluss_bereinigt cierre_ajustado clôture_ajustée
+        cours_de_clôture_ajusté fechamento_ajustado chiusura_aggiustata 調整後終値 复权收盘价 수정종가
+    """,
+    Field.CLOSE: """
+        close close/last closing closing_price close_price price_close px_last px_close schluss
+        schlusskurs clôture cours_de_clôture cierre fechamento chiusura slot slotkoers zamknięcie
+        stängningskurs slutkurs kapanış закрытие 終値 收盘 收盘价 收盤 收盤價 收市 종가
+    """,
+    Field.PRICE: """
+        price prices last last_price settle settlement nav value obs_value prc px level index_level
+        zuletzt kurs preis dernier cours prix último precio preço prezzo laatste koers ostatnio cena
+        senaste viimeisin şimdi terakhir lần_cuối цена τελευταία שער اخر_سعر ล่าสุด
+    """,
+    Field.RETURN: "return returns ret daily_return monthly_return log_return total_return rendite",
+    Field.OTHER: """
+        open high low volume vol change chg change_pct pct_change dividend dividends stock_splits
+        capital_gains open_price high_price low_price px_open px_high px_low px_volume px_bid px_ask
+        adj_open adj_high adj_low adj_volume prev_close previous_close unadjusted_close bid ask vwap
+        turnover market_cap open_int open_interest repaired eröffn eröffnung erster hoch tief
+        volumen umsatz ouv ouverture plus_haut plus_bas variation apertura máximo mínimo var
+        abertura máxima mínima massimo minimo otwarcie najwyższy najniższy wolumen откр макс мин
+        объём 始値 高値 安値 出来高 开盘 高 低 交易量 成交量 시가 고가 저가 거래량
+    """,
+}
+FIELDS = {word: field for field, text in FIELD_WORDS.items() for word in _words(text)}
+CURRENCIES = "USD|EUR|GBP|GBX|JPY|CHF|CAD|AUD|CNY|HKD|INR|SEK|NOK|DKK|PLN|BRL|KRW|[$€£¥₹]"
+
+MONTH_NAMES = """
+    january januar jänner janvier enero janeiro gennaio januari styczeń stycznia ocak января январь
+    february februar février febrero fevereiro febbraio februari luty lutego şubat февраля февраль
+    march märz maerz mrz mars marzo março maart mrt marts marzec marca mart марта
+    april avril abril aprile kwiecień kwietnia nisan апреля апрель
+    may mai mayo maio maggio mei maj maja mayıs мая май
+    june juni juin junio junho giugno czerwiec czerwca haziran июня июнь
+    july juli juillet julio julho luglio lipiec lipca temmuz июля июль
+    august août agosto augustus augusti sierpień sierpnia ağustos августа
+    september septembre septiembre setembro settembre wrzesień września eylül сентября сентябрь
+    october oktober octobre octubre outubro ottobre październik października ekim октября октябрь
+    november novembre noviembre novembro listopad listopada kasım ноября ноябрь
+    december dezember décembre diciembre dezembro dicembre grudzień grudnia aralık декабря декабрь
+"""
+MONTHS = [_words(line) for line in MONTH_NAMES.strip().splitlines()]
+DATE_FILLERS = set(_words("""
+    de del of st nd rd th er г r 年 月 日 년 월 일 mon tue tues wed thu thur thurs fri sat sun monday
+    tuesday wednesday thursday friday saturday sunday mo di mi do fr sa so montag dienstag mittwoch
+    donnerstag freitag samstag sonntag lundi mardi mercredi jeudi vendredi samedi dimanche lunes
+    martes miércoles jueves viernes sábado domingo
+"""))  # fmt: skip
+
+
+@lru_cache(maxsize=1024)
+def month_of(word: str) -> int | None:
+    """The month that a name, or its first three letters or more, stands for."""
+    start = fold(word)
+    found = [i + 1 for i, names in enumerate(MONTHS) if any(n.startswith(start) for n in names)]
+    return found[0] if len(found) == 1 and len(start) >= 3 else None
+
+
+def is_date_label(label: str) -> bool:
+    word = fold(re.sub(r"\(.*\)|\.\d+$", "", label))
+    return word in DATE_WORDS or bool(re.search(r"(?i)(?:^|[ _.])date(?:$|[ _.])", label))
+
+
+def field_of(label: str) -> Field | None:
+    """`4. close`, `<CLOSE>`, `Close*` and `Close (USD)` are all closes."""
+    label = re.sub(r"^\d\w?\. |\.\d+$", "", label)
+    label = re.sub(r"(?i)(?<=close)\s*(?:adjusted )?close price adjusted for.*", "", label)
+    return FIELDS.get(fold(re.sub(rf"(?i)[ _(\[]+(?:in )?(?:{CURRENCIES})[)\]]?$", "", label)))
+
+
+def split_label(label: str) -> tuple[str, str] | None:
+    """The asset and the field of `AAPL.Close`, `Adj Close_AAPL` or `('Close', 'AAPL')`."""
+    pair = re.fullmatch(r"\('(.*)', '(.*)'\)|(.*?) *\((.*)\)", label)
+    halves = [tuple(part for part in pair.groups() if part is not None)] if pair else []
+    cuts = re.finditer(r" [-|] |[ _.:|/-]+", label)
+    halves += [(label[: cut.start()], label[cut.end() :]) for cut in cuts]
+    readings = [
+        (asset, field)
+        for left, right in halves
+        for asset, field in [(left, right), (right, left)]
+        if asset and field_of(field) is not None
+    ]
+    # The longest field wins, and LOW_Close is the close of LOW.
+    return max(readings, key=lambda r: (not could_be_ticker(r[1]), len(r[1])), default=None)
+
+
+def could_be_ticker(label: str) -> bool:
+    """LOW, OPEN and NAV are listed companies as well as fields."""
+    return re.fullmatch("[A-Z]{1,4}", label) is not None

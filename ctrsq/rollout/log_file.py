@@ -1,0 +1,225 @@
+"""Recorded trajectories on disk: the columns episode, t, x0…, a0… and an optional reward."""
+
+import os
+import re
+import uuid
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ctrsq.errors import CtrsqError, warn
+
+if TYPE_CHECKING:  # Arrow and pandas load only when a log is read or written
+    import pandas as pd
+
+    from ctrsq.tables import Table
+
+FORMAT_VERSION = 1
+TITLE_ROWS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Log:
+    """Episodes laid end to end, each in time order. Episode e is rows starts[e]:starts[e + 1]."""
+
+    starts: np.ndarray  # [E + 1], int64
+    t: np.ndarray  # [R]
+    x: np.ndarray  # [R, d]
+    a: np.ndarray  # [R, m], NaN on each episode's last row
+    reward: np.ndarray | None = None  # [R], a rate; it may be NaN on an episode's last row
+
+
+def read_log(
+    source: "str | os.PathLike[str] | pd.DataFrame", state_size: int, action_size: int
+) -> Log:
+    """Read and check a log. The result does not depend on the order of the rows."""
+    states = [f"x{i}" for i in range(state_size)]
+    actions = [f"a{i}" for i in range(action_size)]
+    records = _read_records(source, ["t", *states, *actions])
+    records.require_finite(["t", *states])
+    order = np.lexsort((records.numbers["t"], records.episode))
+    last = np.append(np.diff(records.episode[order]) != 0, True)
+    _refuse_repeated_times(records, order, last)
+    _refuse_backward_time(records, actions)
+    acting = np.empty(len(order), dtype=bool)
+    acting[order] = ~last
+    rewarded = "reward" in records.numbers
+    records.require_finite([*actions, "reward"] if rewarded else actions, acting)
+    order, last = _without_single_rows(records, order, last)
+
+    def gather(names: list[str]) -> np.ndarray:
+        return np.stack([records.numbers.pop(name)[order] for name in names], axis=1)
+
+    a = gather(actions)
+    a[last] = np.nan
+    starts = np.append(0, np.flatnonzero(last) + 1).astype(np.int64)
+    reward = records.numbers["reward"][order] if rewarded else None
+    return Log(starts, records.numbers["t"][order], gather(states), a, reward)
+
+
+def write_log(path: str | os.PathLike[str], log: Log) -> None:
+    """Write a new .csv or .parquet file. It appears whole or not at all."""
+    import pyarrow as pa
+    import pyarrow.csv
+    import pyarrow.parquet
+
+    path = Path(path).expanduser()
+    if path.suffix.lower() not in (".csv", ".parquet"):
+        raise CtrsqError(f"The name of a log ends in .csv or .parquet, unlike {path}.")
+    _refuse_to_overwrite(path)
+    table = pa.table({k: pa.array(v, mask=np.isnan(v)) for k, v in _named_columns(log).items()})
+    draft = path.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as file:
+                if path.suffix.lower() == ".csv":
+                    file.write(f"{','.join(table.column_names)}\n".encode())
+                    pyarrow.csv.write_csv(
+                        table, file, pyarrow.csv.WriteOptions(include_header=False)
+                    )
+                else:
+                    version = {"ctrsq_log_format": str(FORMAT_VERSION)}
+                    pyarrow.parquet.write_table(table.replace_schema_metadata(version), file)
+            _refuse_to_overwrite(path)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise CtrsqError(f"{path} cannot be written: {error}") from error
+
+
+def _refuse_to_overwrite(path: Path) -> None:
+    if os.path.lexists(path):
+        raise CtrsqError(f"{path} already exists. Remove it, or choose another name.")
+
+
+def _named_columns(log: Log) -> dict[str, np.ndarray]:
+    episode = np.repeat(np.arange(len(log.starts) - 1), np.diff(log.starts))
+    columns = {"episode": episode, "t": log.t}
+    columns |= {f"x{i}": column for i, column in enumerate(log.x.T)}
+    columns |= {f"a{i}": column for i, column in enumerate(log.a.T)}
+    return columns if log.reward is None else columns | {"reward": log.reward}
+
+
+@dataclass(frozen=True)
+class _Records:
+    """A log's columns in the order of the file."""
+
+    name: str
+    rows: np.ndarray
+    episode: np.ndarray  # positions in `ids`
+    ids: list[str]
+    numbers: dict[str, np.ndarray]
+
+    def error(self, position: int, problem: str) -> CtrsqError:
+        episode = self.ids[self.episode[position]]
+        return CtrsqError(f"{self.name}, row {self.rows[position]} (episode {episode}): {problem}")
+
+    def require_finite(self, names: list[str], among: np.ndarray | bool = True) -> None:
+        for name in names:
+            values = self.numbers[name]
+            if len(bad := np.flatnonzero(~np.isfinite(values) & among)):
+                fault = "missing or NaN" if np.isnan(values[bad[0]]) else "infinite"
+                rule = "" if among is True else " Only an episode's last row may go without it."
+                raise self.error(bad[0], f"{name} is {fault}.{rule}")
+
+
+def _read_records(source: "str | os.PathLike[str] | pd.DataFrame", names: list[str]) -> _Records:
+    from ctrsq.tables import Limits, read_numbers, read_tables, table_from_frame
+
+    if isinstance(source, str | os.PathLike):
+        limits = Limits(megabytes=4000, rows=50_000_000, cells=400_000_000)
+        table, *others = read_tables(Path(source).expanduser(), limits)
+        if others:
+            warn(f"Only the first sheet was read: {table.name}.")
+    else:
+        table = table_from_frame(source, "the DataFrame")
+    table, columns = _find_columns(table, ["episode", *names])
+    table = table.keep(table.has_number())  # not comments, footers or repeated headers
+    table.refuse_overflow()
+    if not len(table):
+        raise CtrsqError(f"{table.name} has no rows below its header.")
+    episode, ids = _number_episodes(table, columns.pop("episode"))
+    remedy = "Save the log without thousands separators, with commas between the columns."
+    numbers = {name: read_numbers(table, i, name, remedy=remedy) for name, i in columns.items()}
+    return _Records(table.name, table.rows, episode, ids, numbers)
+
+
+def _find_columns(table: "Table", required: list[str]) -> tuple["Table", dict[str, int]]:
+    """The table below its header, and the position of each column that a log uses."""
+    row = ""
+    if not table.header:
+        top = table.cells(0, TITLE_ROWS)
+        matches = [len({cell.lower() for cell in cells} & set(required)) for cells in top]
+        header_at = matches.index(max(matches))
+        table, row = table.below(header_at + 1), f", row {table.rows[header_at]}"
+    labels = [label.strip().lower() for label in table.header[-1]]
+    used = [label for label in labels if re.fullmatch(r"episode|t|reward|[xa]\d+", label)]
+    faults = {
+        "lacks the": [name for name in required if name not in used],
+        "repeats the": sorted({name for name in used if used.count(name) > 1}),
+        "has the extra": [name for name in used if name not in [*required, "reward"]],
+    }
+    for fault, names in faults.items():
+        if names:
+            raise CtrsqError(
+                f"{table.name}{row}: the header {fault} column {', '.join(names)}. This problem "
+                f"needs {', '.join(required)} and takes an optional reward; the header is "
+                f"{', '.join(table.header[-1])[:200]}."
+            )
+    return table, {name: labels.index(name) for name in used}
+
+
+def _number_episodes(table: "Table", column: int) -> tuple[np.ndarray, list[str]]:
+    """Number the episodes by their ids alone, shorter first, so that 9 precedes 10."""
+    encoded = table.text(column).combine_chunks().dictionary_encode()
+    ids, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
+    for blank in {"", "nan", "NaN"}.intersection(ids):
+        position = int(np.argmax(codes == ids.index(blank)))
+        raise CtrsqError(f"{table.where(position)}: episode is missing.")
+    order = sorted(range(len(ids)), key=lambda i: (len(ids[i]), ids[i]))
+    return np.argsort(order)[codes], [ids[i] for i in order]
+
+
+def _refuse_repeated_times(records: _Records, order: np.ndarray, last: np.ndarray) -> None:
+    t = records.numbers["t"]
+    if len(repeats := np.flatnonzero((np.diff(t[order]) == 0) & ~last[:-1])):
+        first, second = order[repeats[0] : repeats[0] + 2]
+        problem = f"the time stamp t = {t[first]} is repeated from row {records.rows[first]}."
+        raise records.error(second, problem)
+
+
+def _refuse_backward_time(records: _Records, actions: list[str]) -> None:
+    """A step back is a fault in a file that is otherwise in order. Other files get sorted."""
+    t = records.numbers["t"]
+    within = np.diff(records.episode) == 0
+    if (~within).sum() >= len(records.ids):  # the episodes are mixed
+        return
+    back = within & (np.diff(t) < 0)
+    forward = within & ~back
+    ends_in_place = np.isnan(records.numbers[actions[0]][np.append(~within, True)]).all()
+    if back.any() and (ends_in_place or forward.sum() > 2 * back.sum()):
+        before = int(back.argmax())
+        step = f"from t = {t[before]} in row {records.rows[before]} to {t[before + 1]}"
+        raise records.error(before + 1, f"time runs backward, {step}.")
+    if forward.any() and back.sum() > 10 * forward.sum():
+        warn(
+            f"{records.name} is in reverse order, except at row {records.rows[forward.argmax() + 1]}."
+        )
+
+
+def _without_single_rows(
+    records: _Records, order: np.ndarray, last: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    single = last & np.append(True, last[:-1])
+    if single.all():
+        raise CtrsqError(f"{records.name} has no transition: every episode has a single row.")
+    if single.any():
+        warn(
+            f"{records.name}: {single.sum()} episode(s) of a single row were left out, "
+            f"the first at row {records.rows[order[single]].min()}."
+        )
+    return order[~single], last[~single]

@@ -1,0 +1,138 @@
+"""Numbers as people spell them: decimal commas, grouped thousands, currencies and percent signs."""
+
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from ctrsq.errors import CtrsqError, warn
+from ctrsq.tables.table import Table, mask_of
+
+# These patterns run under both Python's re and Arrow's RE2.
+MISSING = (
+    r"(?i)^(?:|[-–—.?]+|[$€£] ?-|null|none|nil|<?na[nt]?>?|n[./][adv]\.?|nd|k\.a\.|missing"
+    r"|#n/a.*|#n/d|#nv|#[a-z/0]+[!?])$"
+)
+CURRENCY = r"(?:[A-Z]{0,3}[$€£¥￥₹₩₽₺₪฿₫₴₱¢₿]|[A-Z]{3}|GBp|kr\.?|zł|Kč|Ft|Fr\.|Rs\.?|Rp|TL|руб\.?|[円元원])"
+SPACE = "[ \xa0\u2009\u202f]"
+CLEANING = [
+    (r'^="(.*)"$|^\'', r"\1"),  # the ways to keep a spreadsheet from touching a cell
+    ("[−–]", "-"),
+    (rf"^([-+(]?){SPACE}*{CURRENCY}{SPACE}*", r"\1"),
+    (rf"{SPACE}*(?:{CURRENCY}|%|p)(\)?)$", r"\1"),
+    (r"^\((.*)\)$", r"-\1"),
+    (r"^([\d.,]+)-$", r"-\1"),
+    (rf"(\d)(?:{SPACE}|['’])(\d\d\d)", r"\1_\2"),
+    (rf"(\d)(?:{SPACE}|['’])(\d\d\d)", r"\1_\2"),  # again, as neighbouring groups overlap
+]
+SCIENTIFIC = r"\d*[.,]?\d+[eE][-+]?\d+"
+SPELLING = {
+    ".": rf"^[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:,\d\d)*(?:[,_]\d\d\d)+)(?:\.\d*)?|\.\d+|{SCIENTIFIC})$",
+    ",": rf"^[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[._]\d\d\d)+)(?:,\d*)?|,\d+|{SCIENTIFIC})$",
+}
+SAMPLE_CELLS = 2000
+
+
+def is_missing(cell: str) -> bool:
+    return re.match(MISSING, cell) is not None
+
+
+def is_number(cell: str) -> bool:
+    for pattern, replacement in CLEANING:
+        cell = re.sub(pattern, replacement, cell)
+    return any(re.match(spelling, cell) for spelling in SPELLING.values())
+
+
+def read_numbers(
+    table: Table, column: int, label: str, *, decimal: str | None = None, remedy: str
+) -> np.ndarray:
+    """A column as float64, NaN where missing. `5%` is 0.05. Any other text is an error.
+
+    `decimal` is "." or ",". Without it the cells decide, and `remedy` ends the message if they
+    cannot.
+    """
+    cells = table.columns[column]
+    if cells.type != pa.string():
+        return np.array(cells.cast(pa.float64(), safe=False).to_numpy())
+    mark = decimal or _decimal_mark(table, column, remedy)
+    numbers = np.empty(len(cells))
+    for start in range(0, len(cells), 100_000):
+        block = cells[start : start + 100_000]
+        values, unreadable = _convert(block, mark)
+        if len(unreadable):
+            position = start + int(unreadable[0])
+            cell = cells[position].as_py()
+            reason = f" with {mark!r} as the decimal mark" if is_number(cell) else ""
+            raise CtrsqError(
+                f"{table.where(position)}: {cell[:40]!r} in column {label!r} is not a number{reason}."
+            )
+        numbers[start : start + len(block)] = values
+    return numbers
+
+
+def _convert(cells: pa.ChunkedArray, mark: str) -> tuple[np.ndarray, np.ndarray]:
+    """The values, and the positions of the cells that are neither numbers nor missing."""
+    if (plain := _convert_plain(cells, mark)) is not None:
+        return plain, np.empty(0)
+    bare = _bare(cells)
+    valid = pc.match_substring_regex(bare, SPELLING[mark])
+    unreadable = ~mask_of(valid) & ~mask_of(pc.match_substring_regex(cells, MISSING))
+    grouping = "[,_]" if mark == "." else "[._]"
+    scientific = pc.match_substring(bare, "e", ignore_case=True)
+    digits = pc.if_else(scientific, bare, pc.replace_substring_regex(bare, grouping, ""))
+    digits = pc.if_else(valid, pc.replace_substring(digits, ",", "."), None)
+    values = digits.cast(pa.float64()).to_numpy()
+    percent = mask_of(pc.match_substring(cells, "%"))
+    return np.where(percent, values / 100, values), np.flatnonzero(unreadable)
+
+
+def _convert_plain(cells: pa.ChunkedArray, mark: str) -> np.ndarray | None:
+    """The quick way, for cells with nothing in them but a number."""
+    if mark == ",":
+        if pc.any(pc.match_substring(cells, ".")).as_py():
+            return None
+        cells = pc.replace_substring(cells, ",", ".")
+    try:
+        return pc.if_else(pc.equal(cells, ""), None, cells).cast(pa.float64()).to_numpy()
+    except pa.ArrowInvalid:
+        return None
+
+
+def _bare(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    if pc.any(pc.match_substring_regex(cells, r"[^\d.,e+-]|-$")).as_py():
+        for pattern, replacement in CLEANING:
+            cells = pc.replace_substring_regex(cells, pattern, replacement)
+    return cells
+
+
+def _evidence(cells: pa.ChunkedArray) -> tuple[str | None, int | None]:
+    """The mark that a column proves, and the position of a cell that reads both ways (1.234)."""
+    if cells.type != pa.string():
+        return None, None
+    positions = np.arange(0, len(cells), 1 + len(cells) // SAMPLE_CELLS)
+    bare = _bare(cells.take(positions))
+    point, comma = (mask_of(pc.match_substring_regex(bare, SPELLING[mark])) for mark in ".,")
+    marked = mask_of(pc.match_substring_regex(bare, r"[.,]\d\d\d$"))
+    doubtful = positions[point & comma & marked]
+    points, commas = (point & ~comma).sum(), (comma & ~point).sum()
+    proven = None if not points + commas else "." if points >= commas else ","
+    return proven, int(doubtful[0]) if len(doubtful) else None
+
+
+def _decimal_mark(table: Table, column: int, remedy: str) -> str:
+    """What the column proves, or else its neighbours, or else the separator."""
+    proven, doubtful = _evidence(table.columns[column])
+    if proven or doubtful is None:
+        return proven or "."
+    neighbours = {_evidence(cells)[0] for cells in table.columns[:50]} - {None}
+    if len(neighbours) == 1:
+        return str(neighbours.pop())
+    cell = table.columns[column][doubtful].as_py()
+    if table.separator == "," and "," not in cell and not neighbours:
+        return "."
+    doubt = f"{table.where(doubtful)}: the mark in {cell!r} may be decimal or may group thousands."
+    if table.separator != "," or neighbours:
+        raise CtrsqError(f"{doubt} {remedy}")
+    warn(f"{doubt} It was read as grouping thousands. {remedy}")
+    return "."
