@@ -1,0 +1,24 @@
+"""Optimal solutions, computed from the true model. The learner never sees them."""
+
+from ctrsq.envs import Env
+from ctrsq.evaluation.references import grid, mean_variance, merton, riccati
+from ctrsq.evaluation.references.base import Reference
+from ctrsq.evaluation.references.continuous import structured_parameters
+from ctrsq.risk import RiskMeasure
+
+__all__ = ["Reference", "find_reference", "structured_parameters"]
+
+# Sharpest first. Each returns None for a problem that it cannot solve.
+_SOLVERS = (
+    mean_variance.solve,
+    merton.solve,
+    riccati.solve_regulator,
+    riccati.solve_execution,
+    riccati.solve_fixed_schedule,
+    grid.solve,
+)
+
+
+def find_reference(env: Env, risk: RiskMeasure) -> Reference | None:
+    """The optimum of the Euler scheme on the env's grid, or None where no solver is sure of it."""
+    return next(filter(None, (solve(env, risk) for solve in _SOLVERS)), None)

@@ -1,0 +1,139 @@
+"""Backward induction, for any env with one state, one free action and Gaussian noise.
+
+At each node the action is searched over its whole range and then refined, so rewards need not be
+concave in it. Rough passes find where the optimal paths go and the budget. A fine pass follows,
+and is checked twice: against a pass on half the nodes, and against a simulation of its own policy.
+A problem that fails either check, such as one whose optimum is infinite, gets no reference.
+
+Past 100 steps, the value is extrapolated in the step size from solutions at 50 and 100, and the
+policy is the one at 100. Running rewards are covered under exponential and linear utility only.
+"""
+
+import math
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ctrsq.envs import Env
+from ctrsq.envs.constant import Constant
+from ctrsq.evaluation import search
+from ctrsq.evaluation.baseline import best_constant
+from ctrsq.evaluation.induction import Induction, Survey, Sweep, Worth, can_induct, survey
+from ctrsq.evaluation.references.base import Reference, step_index
+from ctrsq.evaluation.spline import Axis
+from ctrsq.risk import RiskMeasure
+from ctrsq.rollout import Actor, State, time_grid
+
+_MOST_STEPS = 100
+_POINTS = 241
+_MOST_ERROR = 3e-3  # as a share of the outcome's spread
+
+
+def solve(env: Env, risk: RiskMeasure) -> Reference | None:
+    if not can_induct(env, risk) or env.actions.dimension != 1:
+        return None
+    try:
+        return _solve(env, risk)
+    except Exception:  # the nodes lie far outside the states that a user's env was written for
+        return None
+
+
+def _solve(env: Env, risk: RiskMeasure) -> Reference | None:
+    usual = env.actions.center() if env.actions.bounded else best_constant(env, risk)
+    induction = partial(Induction, env, risk, partial(_choose, env, float(usual[0])))
+    steps = min(env.steps, _MOST_STEPS)
+    paths, budget = survey(env, _explorer(env, usual), steps), None
+    for rows, width in ((7, 0.7), (5, 0.2)):
+        if paths is None:
+            return None
+        budget = float(risk.budget(paths.outcomes)) if budget is None else budget
+        rough = induction(paths, min(steps, 25), 61)
+        sweep = rough.run(budget, width * paths.unit, rows, width * paths.unit / 5)
+        if sweep is None:
+            return None
+        paths, budget = survey(env, _actor(env, paths, sweep), min(steps, 25)), sweep.budget
+    if paths is None or budget is None:
+        return None
+
+    def refine(steps: int, points: int, near: Sweep | None) -> Sweep | None:
+        if near is None:
+            return None
+        return induction(paths, steps, points).run(
+            near.budget, 0.04 * paths.unit, 3, 2e-3 * paths.unit
+        )
+
+    coarse = refine(steps, _POINTS // 2 + 1, sweep)
+    fine = refine(steps, _POINTS, coarse)
+    if coarse is None or fine is None:
+        return None
+    value, error, method = fine.value, abs(fine.value - coarse.value), "backward induction"
+    if steps < env.steps:
+        halved = refine(steps // 2, _POINTS // 2 + 1, coarse)
+        if halved is None:
+            return None
+        correction = (coarse.value - halved.value) * (1 - steps / env.steps)
+        value, error = value + correction, error + abs(correction) / 10
+        method += f", extrapolated from {steps // 2} and {steps} steps"
+    policy = _actor(env, paths, fine)
+    if error > _MOST_ERROR * paths.unit or not _is_attained(env, risk, policy, steps, fine.value):
+        return None
+    return Reference(value, fine.budget, policy, method, error=error)
+
+
+def _choose(env: Env, usual: float, t: float, nodes: Tensor, worth: Worth) -> Tensor:
+    """The best action at each node. Among equals, the one nearest to the usual action."""
+    actions = env.actions
+
+    def merit(free: Tensor) -> Tensor:
+        free = free.expand(1, len(nodes), -1) if free.ndim == 1 else free
+        values = worth(search.complete(actions, free[..., None]))
+        return values - (1e-13 * values.abs() + 1e-100) * (free - usual).abs()
+
+    points = search.spread_over(actions.low[0], actions.high[0], usual, 25)
+    best = search.maximise_line(merit, points, rounds=2 if actions.bounded else 3)
+    return search.complete(actions, best[..., None])
+
+
+def _explorer(env: Env, usual: Tensor) -> Actor:
+    """Random actions about the usual one, whose paths show the problem's units."""
+    actions, generator = env.actions, torch.Generator().manual_seed(0)
+    size = (actions.high[0] - actions.low[0]) / 4 if actions.bounded else abs(float(usual[0])) / 2
+
+    def act(state: State) -> Tensor:
+        free = usual[0] + size * torch.randn(len(state.x), 1, generator=generator).to(state.x)
+        return actions.project(search.complete(actions, free))
+
+    return act
+
+
+def _actor(env: Env, paths: Survey, sweep: Sweep) -> Actor:
+    """Interpolates between the nodes' actions, except across a jump from one peak to another."""
+    actions, (steps, points, _) = env.actions, sweep.actions.shape
+    axes = paths.axis(time_grid(env.horizon, steps)[:-1, None], points)
+    tables = [Constant(part) for part in (*axes[:2], axes.nodes(), sweep.actions[..., 0])]
+    jump = (actions.high[0] - actions.low[0]) / 3
+    by_amount = actions.size > 1 and not actions.bounded  # such weights have a pole at no wealth
+
+    def act(state: State) -> Tensor:
+        x, step = state.x, step_index(state.t, env.horizon, steps)
+        centres, scales, nodes, free = (table.like(x) for table in tables)
+        left = Axis(centres[step], scales[step], points).position(x).clamp(0, points - 2).long()
+        x0, x1, a0, a1 = (t[step[:, None], left + i] for t in (nodes, free) for i in (0, 1))
+        share = ((x - x0) / (x1 - x0)).nan_to_num(0.0).clamp(0, 1)
+        chosen = torch.lerp(a0, a1, torch.where((a1 - a0).abs() > jump, share.round(), share))
+        if by_amount:
+            chosen = torch.where(x == 0, chosen, torch.lerp(a0 * x0, a1 * x1, share) / x)
+        return actions.project(search.complete(actions, chosen))
+
+    return act
+
+
+def _is_attained(env: Env, risk: RiskMeasure, policy: Actor, steps: int, value: float) -> bool:
+    """Whether simulating the policy gives `value`, within sampling error and a small one."""
+    paths = survey(env, policy, steps, paths=8192)
+    if paths is None or (risk.positive and paths.outcomes.min() <= 0):
+        return False
+    error = float(risk.influence(paths.outcomes).std()) / math.sqrt(len(paths.outcomes))
+    missed = abs(float(risk.score(paths.outcomes)) - value)
+    return error < 0.5 * paths.unit and missed <= 5 * error + _MOST_ERROR * paths.unit
