@@ -31,8 +31,8 @@ def periods_per_year(index: pd.Index) -> int:
     gaps = np.diff(days.to_numpy()) / np.timedelta64(1, "D")
     typical = np.quantile(gaps, 0.5, method="lower") if len(gaps) else 1
     if typical == 1:
-        seven_day_week = days.dayofweek.nunique() == 7 and (gaps == 1).mean() > 0.87
-        short_with_weekend = len(days) < 7 and {5, 6} <= set(days.dayofweek)
+        seven_day_week = days.day_of_week.nunique() == 7 and (gaps == 1).mean() > 0.87
+        short_with_weekend = len(days) < 7 and {5, 6} <= set(days.day_of_week)
         return round(rows_a_day.median()) * (365 if seven_day_week or short_with_weekend else 252)
     if len(gaps) == 1 and np.busday_count(days[0].date(), days[1].date()) == 1:
         return 252

@@ -27,16 +27,20 @@ def refuse_returns(quotes: Quotes, asset: str) -> None:
     elif re.search(r"(?i)\breturns?\b|rendite", words) and values.abs().max() < 1:
         sign = "the header says so, and all are below 1"
     else:
-        if len(values) > 30 and abs(values.median() - 1) < 0.03 and values.std() > 0.003:
-            if values.diff().std() > 1.1 * values.std():  # no memory of the last value
-                warn(
-                    f"{asset} looks like gross returns, not prices. {remedy('returns', 'gross', 'false')}"
-                )
+        if _looks_gross(values):
+            advice = remedy("returns", "gross", "false")
+            warn(f"{asset} looks like gross returns, not prices. {advice}")
         return
     raise CtrsqError(
         f"{quotes.table.name}: the numbers for {asset} look like returns, not prices: {sign}. "
         f"{remedy('returns', 'percent', 'fraction', 'log')} 1.5 is percent, 0.015 is fraction."
     )
+
+
+def _looks_gross(values: pd.Series) -> bool:
+    """Near 1, and with no memory of the last value."""
+    near_one = len(values) > 30 and abs(values.median() - 1) < 0.03
+    return near_one and values.diff().std() > 1.1 * values.std() > 0.003
 
 
 def growth_factors(quotes: Quotes, asset: str, unit: str) -> pd.Series:
@@ -51,9 +55,8 @@ def growth_factors(quotes: Quotes, asset: str, unit: str) -> pd.Series:
         )
     if (growth - 1).abs().median() > 0.25:
         warn(f"With returns={unit}, {asset} typically moves over 25% a period. Check that option.")
-    if unit == "percent" and not quotes.has_percent_signs and len(values) > 20:
-        if values.min() < 0 and values.abs().max() < 0.002 and values.std() > 0:
-            warn(f"With returns=percent, {asset} never moves by 0.2%. Is returns=fraction meant?")
+    if unit == "percent" and values.count() > 20 and values.min() < 0 and values.std() < 5e-4:
+        warn(f"With returns=percent, {asset} hardly moves. Is returns=fraction meant?")
     return growth
 
 

@@ -41,10 +41,11 @@ class Spelling(NamedTuple):
 
 def spell(cell: str, numeric: bool = False) -> Spelling | None:
     """A date's parts, or None. With `numeric`, years, Excel serials and Unix times count too."""
-    cell = cell.removeprefix("=").strip("'\"")
+    cell = cell.removeprefix("=").strip("'\"").partition(" (")[0]  # the name of a zone
     if len(cell) > 60:
         return None
-    if re.fullmatch(r"\d+(?:[.,]\d+)?(?:e\+\d+)?", cell) and not re.fullmatch(r"0\d\.\d{4}", cell):
+    month = re.fullmatch(r"[01]\d\.\d{4}" if numeric else r"0\d\.\d{4}", cell)
+    if re.fullmatch(r"\d+(?:[.,]\d+)?(?:[eE]\+?\d+)?", cell) and not month:
         return _spell_number(float(cell.replace(",", ".")), numeric)
     clock = CLOCK.search(cell)
     day = _spell_day(f"{cell[: clock.start()]} {cell[clock.end() :]}" if clock else cell)
@@ -165,9 +166,8 @@ def _settle_order(
     even = [order for order, days in readings.items() if _evenly_spaced(days)]
     if len(even) != 1:
         raise CtrsqError(f"{doubt} {remedy('date_order', first, *rest)}")
-    warn(
-        f"{doubt} Only {even[0]} spaces the dates evenly, so it was taken. {remedy('date_order', *readings)}"
-    )
+    advice = remedy("date_order", *readings)
+    warn(f"{doubt} Only {even[0]} spaces the dates evenly, so it was taken. {advice}")
     return even[0]
 
 

@@ -48,11 +48,15 @@ def find_layout(table: Table, options: Options) -> Layout:
     if not numeric:
         raise CtrsqError(f"{table.name} has dates but no column of numbers.")
     if tickers is None:
-        columns = _name_columns(table, numeric, options)
+        # yfinance leaves the columns of a ticker empty when its download fails.
+        failed = [i for i in candidates if _is_empty_field(table, i)]
+        columns = _name_columns(table, sorted({*numeric, *failed}), options)
+        priced = {column.asset for column in columns if column.position in numeric}
+        columns = [c for c in columns if c.position in numeric or c.asset not in priced]
     else:
         columns = [Column(i, None, labels[i] or f"column {i + 1}") for i in numeric]
     if any(labels[i] for i in numeric):
-        table.refuse_overflow()
+        table.refuse_overflow(unlabelled=dates)
     chosen = _choose(table, columns, options)
     if any(column.field is None for column in chosen):
         for i in sorted(set(candidates) - set(numeric)):
@@ -73,9 +77,10 @@ def _holds_numbers(table: Table, column: int, label: str) -> bool:
     if not table.sample(column, 1):
         return False
     cells = table.sample(column)
-    if fold(re.sub(r"Unnamed: \d+.*", "", label)) in ("", "index", "no", "nr", "row", "sno", "id"):
-        counts = [int(cell) for cell in cells if cell.isdecimal()]
-        if column == 0 and len(counts) == len(cells):
+    if column == 0 and all(map(str.isdecimal, cells)):
+        counts = [int(cell) - int(cells[0]) for cell in cells] == list(range(len(cells)))
+        unnamed = fold(re.sub(r"Unnamed: .*", "", label)) in ("", "index", "no", "row", "ticker")
+        if unnamed or (counts and int(cells[0]) <= 1):
             return False  # row numbers
     if any(map(is_number, cells)):
         return True
@@ -84,13 +89,19 @@ def _holds_numbers(table: Table, column: int, label: str) -> bool:
     )
 
 
+def _is_empty_field(table: Table, column: int) -> bool:
+    labels = [row[column] for row in table.header[-3:] if row[column]]
+    empty = all(map(is_missing, table.sample(column)))
+    return empty and len(labels) == 2 and any(field_of(label) is not None for label in labels)
+
+
 def _ticker_column(table: Table, labels: list[str], dates: list[int]) -> int | None:
     """A column labelled as one, or else the text that tells apart the rows of one date."""
     position = {fold(label): i for i, label in reversed(list(enumerate(labels)))}
     repeats = len(dates) == 1 and len(table.text(dates[0]).unique()) <= 0.75 * len(table)
     for word in filter(position.__contains__, ASSET_WORDS):
         names = table.sample(position[word])
-        codes = all(map(str.isdecimal, names)) and (repeats or len(set(names)) == 1)
+        codes = not any(map(_is_decimal, names)) and (repeats or len(set(names)) == 1)
         worded = any(not is_number(name) and not is_missing(name) for name in names)
         few = len(table.text(position[word]).unique()) <= 0.75 * len(table)
         if names and ((codes and few) or (worded and not any(map(_is_decimal, names)))):
@@ -115,13 +126,18 @@ def _name_columns(table: Table, numeric: list[int], options: Options) -> list[Co
     if not field_rows:
         return _name_wide_columns(table, rows, numeric)
     field_row = max(reversed(field_rows), key=lambda row: _field_count(_spread(row, numeric)))
-    fields = _spread(field_row, numeric)
+    fields = [_without_copy_number(label) for label in _spread(field_row, numeric)]
     others = [row for row in rows if row is not field_row]
     assets = _asset_row(others, numeric, fields)
     if assets is None:
         fields = [field_row[i] or f"column {i + 1}" for i in numeric]
         return [Column(i, None, field) for i, field in zip(numeric, fields, strict=True)]
     return [Column(*column) for column in zip(numeric, assets, fields, strict=True)]
+
+
+def _without_copy_number(label: str) -> str:
+    """pandas reads a second Close as Close.1."""
+    return re.sub(r"(?<=[a-z])\.\d+$", "", label)
 
 
 def _spread(row: list[str], numeric: list[int]) -> list[str]:
@@ -150,13 +166,12 @@ def _asset_row(rows: list[list[str]], numeric: list[int], fields: list[str]) -> 
     tagged = [row for row in rows if fold(row[0]) in [*ASSET_WORDS, "symbols", "tickers"]]
     for row in [*tagged, *reversed(rows)]:
         assets = _spread(row, numeric)
-        pairs = list(zip(assets, fields, strict=True))
-        uniform = len(set(assets)) == 1 and all(row[i] for i in numeric) and not row[0]
         if _field_count(assets) == len(assets) or all(map(_is_unit, assets)) or not all(assets):
             continue
-        if len(set(pairs)) == len(pairs) and (
-            row in tagged or uniform or len(set(fields)) < len(fields)
-        ):
+        if len(set(fields)) < len(fields):
+            if len(set(zip(assets, fields, strict=True))) == len(fields):
+                return assets
+        elif len(set(assets)) == 1 and (row in tagged or (row[numeric[-1]] and not row[0])):
             return assets
     return None
 
@@ -223,7 +238,7 @@ def _best(table: Table, columns: list[Column], options: Options) -> Column:
     if not best:
         listed = ", ".join(repr(column.label) for column in columns[:20])
         raise CtrsqError(f"{table.name} {problem}: it has {listed}. {remedy('column', 'NAME')}")
-    label, count = Counter(re.sub(r"(?<=[a-z])\.\d+$", "", c.label) for c in best).most_common(1)[0]
+    label, count = Counter(_without_copy_number(c.label) for c in best).most_common(1)[0]
     if count > 1:
         numbers = " and ".join(str(column.position + 1) for column in best[:5])
         raise CtrsqError(

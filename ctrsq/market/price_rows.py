@@ -36,12 +36,13 @@ def labels_of(table: Table) -> list[str]:
 
 def date_columns(table: Table) -> list[int]:
     """The columns of dates. Plain numbers count under a label such as Date, or as a last resort."""
-    found, compact = [], []
+    found: list[int] = []
+    compact: list[int] = []
     for column, label in enumerate(labels_of(table)):
         named = is_date_label(label)
-        cells = table.sample(column, 20)
+        cells = table.sample(column, 5)
         dates = [cell for cell in cells if spell(cell, numeric=named)]
-        if dates and 2 * len(dates) >= len(cells):
+        if dates and 3 * len(dates) > len(cells):
             (found if named or not is_number(dates[0]) else compact).append(column)
     return found or compact[:1]
 
@@ -81,7 +82,8 @@ def _end_of_table(table: Table, column: int, prices: list[int], dated: np.ndarra
             if position < last or re.match(r"\d|\w+\.? \d\d?,", cell):
                 problem = f"{cell[:40]!r} is not a date" if cell else "the date is missing"
                 raise CtrsqError(f"{table.where(position)}: {problem}.")
-            warn(f"{table.where(position)} has numbers but no date, and was left out: {cell!r}.")
+            if all(map(is_number, values)):
+                warn(f"{table.where(position)} has numbers but no date, and was left out.")
         elif position < last:
             warn(f"{table.where(position)} begins another table. Only the first was read.")
             return position
@@ -96,22 +98,26 @@ def _first_dated_row(rows: list[list[str]]) -> int | None:
             numeric = column in named
             if not spell(cell, numeric):
                 continue
-            run = [cells for cells in rows[i : i + 3] if spell(cells[column], numeric)]
-            continues = len(run) > 1 or i == len(rows) - 1
+            run = sum(bool(spell(cells[column], numeric)) for cells in rows[i : i + 3])
             others = row[:column] + row[column + 1 :]
-            empty = all(map(is_missing, others)) and len(run) == 3
-            if continues and (empty or any(map(is_number, others))):
-                if i and i + 1 < len(rows) and not spell(rows[i + 1][column], numeric):
-                    continue  # a dated title, just above the header
-                return i - _has_damaged_date(rows[i - 1], column) if i else 0
+            has_numbers = any(map(is_number, others)) and (run > 1 or i == len(rows) - 1)
+            following = rows[i + 1] if i + 1 < len(rows) else []
+            is_title = not numeric and any(map(is_date_label, following))
+            if (has_numbers or (run == 3 and all(map(is_missing, others)))) and not is_title:
+                while i and _is_data(rows[i - 1], column, numeric):
+                    i -= 1
+                return i
         named |= {column for column, cell in enumerate(row) if is_date_label(cell)}
     return None
 
 
-def _has_damaged_date(row: list[str], column: int) -> bool:
-    """Whether the row above the first date is data all the same, and not a header."""
+def _is_data(row: list[str], column: int, numeric: bool) -> bool:
+    """Whether a row above the first good one is damaged data, and not a header."""
+    if spell(row[column], numeric):
+        return True
     decimals = any(re.search(r"\d[.,]\d", cell) and is_number(cell) for cell in row)
-    return decimals and (not row[column] or row[column][0].isdigit())
+    digits = row[column][:4].isdecimal() and any(map(is_number, row))
+    return (decimals or digits) and not is_date_label(row[column])
 
 
 def _upright(table: Table) -> Table:

@@ -1,6 +1,7 @@
 """Turn one table into a dated series of numbers for each of its assets."""
 
-from dataclasses import dataclass
+import unicodedata
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -8,7 +9,8 @@ import pandas as pd
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.market.price_layout import Column, find_layout
 from ctrsq.market.price_options import Options, remedy
-from ctrsq.market.price_rows import read_dates
+from ctrsq.market.price_rows import labels_of, read_dates
+from ctrsq.market.price_words import Field, field_of, fold
 from ctrsq.tables import Table, read_numbers
 
 DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
@@ -26,6 +28,7 @@ class Quotes:
 
 
 def read_quotes(table: Table, options: Options) -> list[Quotes]:
+    table = _only_price_rows(table, options)
     layout = find_layout(table, options)
     quotes = []
     for dates in dict.fromkeys(layout.prices.values()):
@@ -33,7 +36,6 @@ def read_quotes(table: Table, options: Options) -> list[Quotes]:
         times = read_dates(table, dates, [c.position for c in columns], options.date_order)
         body = table.keep(np.isin(np.arange(len(table)), times.index))
         times = times.reset_index(drop=True).assign(row=body.rows)
-        _doubt_time_zone(table, times)
         for column in columns:
             records = times.assign(value=_numbers(body, column, options))
             percent = any("%" in cell for cell in body.sample(column.position))
@@ -41,6 +43,22 @@ def read_quotes(table: Table, options: Options) -> list[Quotes]:
                 values = _one_value_a_time(own, table.name, asset or column.label, options)
                 quotes.append(Quotes(asset, values, column, table, percent))
     return quotes
+
+
+def _only_price_rows(table: Table, options: Options) -> Table:
+    """Where a column says which field each row holds, keep the rows of one field."""
+    for column, label in enumerate(labels_of(table)):
+        if fold(label) not in ("field", "attribute", "variable", "metric", "type"):
+            continue
+        cells = table.text(column).to_pandas()
+        kinds = {cell: kind for cell in cells.unique() if (kind := field_of(cell)) is not None}
+        asked = [cell for cell in cells.unique() if cell and cell == options.column]
+        best = sorted((c for c in kinds if kinds[c] <= Field.CLOSE), key=kinds.__getitem__)
+        if asked or best:
+            field = (asked or best)[0]
+            labels = [field if fold(old) == "value" else old for old in labels_of(table)]
+            return replace(table.keep((cells == field).to_numpy()), header=[labels])
+    return table
 
 
 def _numbers(table: Table, column: Column, options: Options) -> np.ndarray:
@@ -63,30 +81,41 @@ def _by_asset(
     if tickers is None:
         return [(column.asset, records)]
     names = table.text(tickers).to_pandas()
+    names = names.map({name: unicodedata.normalize("NFC", name) for name in names.unique()})
     if (unnamed := (names == "") & records["value"].notna()).any():
         raise CtrsqError(f"{table.where(int(unnamed.argmax()))}: the asset's name is missing.")
+    spellings: dict[str, str] = {}
+    for name in names.unique():
+        if fold(name) and (other := spellings.setdefault(fold(name), name)) != name:
+            warn(f"{table.name}: {other!r} and {name!r} were read as two assets. Are they one?")
     return [(str(name), own) for name, own in records.groupby(names, sort=False) if name]
 
 
-def _doubt_time_zone(table: Table, times: pd.DataFrame) -> None:
-    """Midnight in Tokyo or Paris, converted to UTC, falls on the day before."""
-    local = times["local"].dt
-    weekdays = set(local.dayofweek)
-    if (times["utc"] == times["local"]).all() and 6 in weekdays and not weekdays & {4, 5}:
-        if local.hour.min() >= 11 and len(weekdays) == 5:
-            warn(
-                f"{table.name}: the dates are in UTC and run from Sunday to Thursday, so they may "
-                "be a day early. Save them in the exchange's own time zone."
-            )
+def _trading_days(records: pd.DataFrame, name: str) -> pd.Series:
+    """The day as written, unless a change of time zone has put midnight on the evening before."""
+    clock = records["local"].dt
+    days = clock.normalize()
+    if records["utc"].isna().any() or not (clock.day_of_week == 6).any():
+        return days
+    late = clock.hour >= np.where(records["utc"] == records["local"], 11, 18)
+    shifted = days + pd.to_timedelta(late.astype(int), unit="D")
+    if (shifted.dt.day_of_week >= 5).any() or (clock.minute % 30).any():
+        return days
+    warn(
+        f"{name}: times such as Sunday {records['local'][clock.day_of_week == 6].iloc[0]} were "
+        "read as midnight in the exchange's time zone, and so as the next day."
+    )
+    return shifted
 
 
 def _one_value_a_time(records: pd.DataFrame, name: str, asset: str, options: Options) -> pd.Series:
-    """Index by the day as written, or by the time if days usually have several."""
-    days = records["local"].dt.normalize()
-    if days.is_unique:
-        return pd.Series(records["value"].to_numpy(), pd.DatetimeIndex(days)).sort_index()
-    intraday = days.nunique() < 0.6 * records["local"].nunique()
-    stamps = records["utc" if records["utc"].notna().all() else "local"] if intraday else days
+    """Index by the day, or by the time if days usually have several."""
+    if records["local"].dt.normalize().nunique() < 0.6 * records["local"].nunique():
+        stamps = records["utc" if records["utc"].notna().all() else "local"]
+    else:
+        stamps = _trading_days(records, name)
+    if stamps.is_unique:
+        return pd.Series(records["value"].to_numpy(), pd.DatetimeIndex(stamps)).sort_index()
     records = records.assign(stamp=stamps)
     known = records.dropna(subset="value")
     different = known.drop_duplicates(["stamp", "value"])
@@ -95,8 +124,8 @@ def _one_value_a_time(records: pd.DataFrame, name: str, asset: str, options: Opt
         first, second = clashes[clashes["stamp"] == clashes["stamp"].iloc[0]][:2].itertuples()
         raise CtrsqError(
             f"{name}, rows {first.row} and {second.row}: {asset} has the two values {first.value} "
-            f"and {second.value} on {show_date(first.stamp)} ({clashes['stamp'].nunique()} repeated "
-            f"date(s) disagree). {remedy('duplicates', 'first', 'last')}"
+            f"and {second.value} on {show_date(first.stamp)}. Dates with such a clash: "
+            f"{clashes['stamp'].nunique()}. {remedy('duplicates', 'first', 'last')}"
         )
     if options.duplicates is None and (copies := known[known.duplicated("stamp")]).size:
         warn(

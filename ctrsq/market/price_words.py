@@ -27,13 +27,15 @@ def _words(text: str) -> list[str]:
 
 DATE_WORDS = _words("""
     date dates datetime timestamp observation_date trade_date trading_date price_date as_of_date
-    caldt datadate datum data fecha dato tarih päivämäärä tanggal tarikh ngày дата ημερομηνία 日付
-    日期 交易日期 날짜 일자 تاريخ תאריך วันเดือนปี time day week month quarter year period time_period
+    caldt datadate datum data fecha dato tarih päivämäärä tanggal tarikh ngày дата ημερομηνία
+    日付 日付け 日期 交易日期 날짜 일자
+    تاريخ תאריך วันเดือนปี time day week month quarter year period time_period
     open_time unix snapped_at tag monat jahr exchange_date dt ds
 """)
 ASSET_WORDS = _words("""
     ticker symbol tic ric ts_code asset asset_id instrument security stock code stock_code isin
-    permno secid cusip wkn kürzel symbole símbolo тикер 代码 股票代码 コード 銘柄コード fund coin pair
+    permno secid cusip wkn kürzel symbole símbolo тикер 代码 股票代码
+    コード 銘柄コード fund coin pair
     wertpapier aktie titre activo ativo company name variable id
 """)
 FIELD_WORDS = {
@@ -42,12 +44,14 @@ FIELD_WORDS = {
         adj_close_price adjusted_close_price adj_price adjusted_price price_adjusted adj_nav
         total_return_index tot_return_index_gross_dvds tot_return_index_net_dvds
         bereinigter_schlusskurs adj_schluss schluss_bereinigt cierre_ajustado clôture_ajustée
-        cours_de_clôture_ajusté fechamento_ajustado chiusura_aggiustata 調整後終値 复权收盘价 수정종가
+        cours_de_clôture_ajusté fechamento_ajustado chiusura_aggiustata
+        調整後終値 复权收盘价 수정종가
     """,
     Field.CLOSE: """
         close close/last closing closing_price close_price price_close px_last px_close schluss
         schlusskurs clôture cours_de_clôture cierre fechamento chiusura slot slotkoers zamknięcie
-        stängningskurs slutkurs kapanış закрытие 終値 收盘 收盘价 收盤 收盤價 收市 종가
+        stängningskurs slutkurs kapanış закрытие
+        終値 收盘 收盘价 收盤 收盤價 收市 종가
     """,
     Field.PRICE: """
         price prices last last_price settle settlement nav value obs_value prc px level index_level
@@ -69,8 +73,8 @@ FIELDS = {word: field for field, text in FIELD_WORDS.items() for word in _words(
 CURRENCIES = "USD|EUR|GBP|GBX|JPY|CHF|CAD|AUD|CNY|HKD|INR|SEK|NOK|DKK|PLN|BRL|KRW|[$€£¥₹]"
 
 MONTH_NAMES = """
-    january januar jänner janvier enero janeiro gennaio januari styczeń stycznia ocak января январь
-    february februar février febrero fevereiro febbraio februari luty lutego şubat февраля февраль
+    january jänner janvier enero janeiro gennaio januari styczeń stycznia ocak января январь
+    february février febrero fevereiro febbraio februari luty lutego şubat февраля февраль
     march märz maerz mrz mars marzo março maart mrt marts marzec marca mart марта
     april avril abril aprile kwiecień kwietnia nisan апреля апрель
     may mai mayo maio maggio mei maj maja mayıs мая май
@@ -78,13 +82,14 @@ MONTH_NAMES = """
     july juli juillet julio julho luglio lipiec lipca temmuz июля июль
     august août agosto augustus augusti sierpień sierpnia ağustos августа
     september septembre septiembre setembro settembre wrzesień września eylül сентября сентябрь
-    october oktober octobre octubre outubro ottobre październik października ekim октября октябрь
+    october oktober octobre octubre outubro ottobre październik października ekim октября
     november novembre noviembre novembro listopad listopada kasım ноября ноябрь
     december dezember décembre diciembre dezembro dicembre grudzień grudnia aralık декабря декабрь
 """
 MONTHS = [_words(line) for line in MONTH_NAMES.strip().splitlines()]
 DATE_FILLERS = set(_words("""
-    de del of st nd rd th er г r 年 月 日 년 월 일 mon tue tues wed thu thur thurs fri sat sun monday
+    de del of st nd rd th er г r 年 月 日 년 월 일 mon tue tues wed thu thur thurs fri sat sun
+    monday
     tuesday wednesday thursday friday saturday sunday mo di mi do fr sa so montag dienstag mittwoch
     donnerstag freitag samstag sonntag lundi mardi mercredi jeudi vendredi samedi dimanche lunes
     martes miércoles jueves viernes sábado domingo
@@ -115,7 +120,7 @@ def split_label(label: str) -> tuple[str, str] | None:
     """The asset and the field of `AAPL.Close`, `Adj Close_AAPL` or `('Close', 'AAPL')`."""
     pair = re.fullmatch(r"\('(.*)', '(.*)'\)|(.*?) *\((.*)\)", label)
     halves = [tuple(part for part in pair.groups() if part is not None)] if pair else []
-    cuts = re.finditer(r" [-|] |[ _.:|/-]+", label)
+    cuts = [] if label.startswith("('") else re.finditer(r" [-|] |[ _.:|/-]+", label)
     halves += [(label[: cut.start()], label[cut.end() :]) for cut in cuts]
     readings = [
         (asset, field)

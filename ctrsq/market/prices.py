@@ -14,8 +14,8 @@ from ctrsq.market.frequency import periods_per_year
 from ctrsq.market.price_options import Options, remedy
 from ctrsq.market.price_rows import find_body
 from ctrsq.market.price_series import Quotes, read_quotes
-from ctrsq.market.price_words import Field, field_of
-from ctrsq.tables import Limits, read_tables
+from ctrsq.market.price_words import DATE_WORDS, Field, field_of, fold
+from ctrsq.tables import CODE_PAGES, Limits, Table, read_tables
 
 __all__ = ["periods_per_year", "read_prices"]
 
@@ -26,6 +26,7 @@ EXPORT_WORDS = (
     r"(?i)^Download Data - (?:\w+_)?|^Datos históricos (?:del? )?|[ -]+(?:Stock Price History"
     r"|Historical Data|Historische Daten|Données Historiques|Dados Históricos|Dati Storici)$"
 )
+FOREIGN_DATE_WORDS = {word for word in DATE_WORDS if not word.isascii()}
 logger = logging.getLogger("ctrsq")
 
 
@@ -147,6 +148,8 @@ def _read_files(
 def _read_file(path: Path, options: Options) -> list[tuple[str, Quotes]]:
     """A workbook with an asset a sheet is read whole, and any other up to its first table."""
     tables = read_tables(path, LIMITS, options.encoding)
+    if encoding := _encoding_of_date_label(tables[0]):
+        tables = read_tables(path, LIMITS, encoding)
     if options.sheet is not None and tables[0].sheet is not None:
         sheets = ", ".join(repr(table.sheet) for table in tables)
         if not (tables := [table for table in tables if table.sheet == options.sheet]):
@@ -164,22 +167,30 @@ def _read_file(path: Path, options: Options) -> list[tuple[str, Quotes]]:
     if len(bodies) > 1:
         others = ", ".join(repr(body.sheet) for body in bodies[1:])
         warn(f"Read {bodies[0].name}, and not {others}. {remedy('sheet', 'NAME')}")
-    stem = re.sub(SUFFIXES, "", path.name)
+    stem = (options.sheet and bodies[0].sheet) or re.sub(SUFFIXES, "", path.name)
     return [(own.asset or re.sub(EXPORT_WORDS, "", stem) or stem, own) for own in quotes]
+
+
+def _encoding_of_date_label(table: Table) -> str | None:
+    """A header is too short for a detector, but only its own code page spells the word Date."""
+    if table.guessed_encoding is None:
+        return None
+    labels = [cell for row in table.cells(0, 10) for cell in row[:3] if not cell.isascii()]
+    raw = [label.encode(table.guessed_encoding, "replace") for label in labels]
+    for encoding in CODE_PAGES:
+        if any(fold(label.decode(encoding, "replace")) in FOREIGN_DATE_WORDS for label in raw):
+            return encoding
+    return None
 
 
 def _report_columns(path: Path, named: list[tuple[str, Quotes]]) -> None:
     by_field: dict[str | None, list[str]] = {}
     for asset, quotes in named:
         by_field.setdefault(quotes.column.field, []).append(asset)
-        if (
-            (guess := quotes.table.guessed_encoding)
-            and asset == quotes.asset
-            and not asset.isascii()
-        ):
-            warn(
-                f"{path} is not Unicode. Read as {guess}, it names {asset!r}. {remedy('encoding', 'NAME')}"
-            )
+    foreign = [own.asset for _, own in named if own.asset and not own.asset.isascii()]
+    if foreign and (guess := named[0][1].table.guessed_encoding):
+        advice = remedy("encoding", "NAME")
+        warn(f"{path} is not Unicode. Read as {guess}, it names {foreign[0]!r}. {advice}")
     for field, names in by_field.items():
         taken = f"the column {field!r}" if field else "one column each"
         listed = ", ".join(names) if len(names) <= 10 else f"{len(names)} assets"

@@ -2,7 +2,6 @@
 
 import os
 import re
-import uuid
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -10,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ctrsq.errors import CtrsqError, warn
+from ctrsq.storage import atomic
 
 if TYPE_CHECKING:  # Arrow and pandas load only when a log is read or written
     import pandas as pd
@@ -70,23 +70,16 @@ def write_log(path: str | os.PathLike[str], log: Log) -> None:
         raise CtrsqError(f"The name of a log ends in .csv or .parquet, unlike {path}.")
     _refuse_to_overwrite(path)
     table = pa.table({k: pa.array(v, mask=np.isnan(v)) for k, v in _named_columns(log).items()})
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        try:
-            with draft.open("wb") as file:
-                if path.suffix.lower() == ".csv":
-                    file.write(f"{','.join(table.column_names)}\n".encode())
-                    pyarrow.csv.write_csv(
-                        table, file, pyarrow.csv.WriteOptions(include_header=False)
-                    )
-                else:
-                    version = {"ctrsq_log_format": str(FORMAT_VERSION)}
-                    pyarrow.parquet.write_table(table.replace_schema_metadata(version), file)
-            _refuse_to_overwrite(path)
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+        with atomic(path) as draft, draft.open("wb") as file:
+            if path.suffix.lower() == ".csv":
+                file.write(f"{','.join(table.column_names)}\n".encode())
+                pyarrow.csv.write_csv(table, file, pyarrow.csv.WriteOptions(include_header=False))
+            else:
+                version = {"ctrsq_log_format": str(FORMAT_VERSION)}
+                pyarrow.parquet.write_table(table.replace_schema_metadata(version), file)
+            _refuse_to_overwrite(path)  # another process may have written it meanwhile
     except OSError as error:
         raise CtrsqError(f"{path} cannot be written: {error}") from error
 
@@ -128,6 +121,8 @@ class _Records:
 
 
 def _read_records(source: "str | os.PathLike[str] | pd.DataFrame", names: list[str]) -> _Records:
+    import pandas as pd
+
     from ctrsq.tables import Limits, read_numbers, read_tables, table_from_frame
 
     if isinstance(source, str | os.PathLike):
@@ -135,8 +130,10 @@ def _read_records(source: "str | os.PathLike[str] | pd.DataFrame", names: list[s
         table, *others = read_tables(Path(source).expanduser(), limits)
         if others:
             warn(f"Only the first sheet was read: {table.name}.")
-    else:
+    elif isinstance(source, pd.DataFrame):
         table = table_from_frame(source, "the DataFrame")
+    else:
+        raise CtrsqError(f"A log is a path or a DataFrame, not a {type(source).__name__}.")
     table, columns = _find_columns(table, ["episode", *names])
     table = table.keep(table.has_number())  # not comments, footers or repeated headers
     table.refuse_overflow()
@@ -206,9 +203,8 @@ def _refuse_backward_time(records: _Records, actions: list[str]) -> None:
         step = f"from t = {t[before]} in row {records.rows[before]} to {t[before + 1]}"
         raise records.error(before + 1, f"time runs backward, {step}.")
     if forward.any() and back.sum() > 10 * forward.sum():
-        warn(
-            f"{records.name} is in reverse order, except at row {records.rows[forward.argmax() + 1]}."
-        )
+        row = records.rows[forward.argmax() + 1]
+        warn(f"{records.name} is in reverse order, but not at row {row}. Check that time stamp.")
 
 
 def _without_single_rows(

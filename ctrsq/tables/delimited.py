@@ -7,12 +7,14 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
+from typing import TextIO
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from ctrsq.errors import CtrsqError
-from ctrsq.tables.table import Limits, Table, columns_from_rows, table_from_text
+from ctrsq.tables.table import Limits, Table, columns_from_rows, mask_of, table_from_text
 
 SAMPLE_LINES = 300
 BLOCK_BYTES = 1 << 20
@@ -22,7 +24,7 @@ BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
-OTHER_SCRIPTS = ["cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1253", "cp1255", "cp1256"]
+CODE_PAGES = ["cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1253", "cp1255", "cp1256"]
 
 
 def read_delimited(path: Path, name: str, limits: Limits, encoding: str | None) -> Table:
@@ -31,17 +33,38 @@ def read_delimited(path: Path, name: str, limits: Limits, encoding: str | None) 
         encoding = guessed = _guess_code_page(path)
     try:
         with path.open(encoding=encoding, newline="") as file:
-            sample = [line.lstrip("\ufeff") for line in islice(file, SAMPLE_LINES)]
+            sample = [line.lstrip("\ufeff") for line in islice(_lines(file, name), SAMPLE_LINES)]
             separator = find_separator(sample, name)
             columns = _read_regular(path, name, sample, separator, encoding, limits)
             if columns is None:
                 file.seek(0)
-                columns = columns_from_rows(name, split_lines(file, separator), limits)
+                columns = columns_from_rows(
+                    name, split_lines(_lines(file, name), separator), limits
+                )
     except (UnicodeError, LookupError) as error:
         raise CtrsqError(f"{name} cannot be read with the encoding {encoding}: {error}") from error
     except csv.Error as error:
         raise CtrsqError(f"{name} is not a table, or leaves a quote open: {error}.") from error
-    return table_from_text(name, columns, separator=separator, guessed_encoding=guessed)
+    table = table_from_text(name, columns, separator=separator, guessed_encoding=guessed)
+    _refuse_open_quote(table)
+    return table
+
+
+def _refuse_open_quote(table: Table) -> None:
+    """A stray quote swallows the rows below it into one cell."""
+    swallowed_row = rf"[\r\n][^\r\n]*\d{re.escape(table.separator or ' ')}-?\d"
+    for column in table.columns:
+        if (found := mask_of(pc.match_substring_regex(column, swallowed_row))).any():
+            raise CtrsqError(
+                f"{table.where(int(found.argmax()))} opens a quote and leaves it open."
+            )
+
+
+def _lines(file: TextIO, name: str) -> Iterator[str]:
+    while line := file.readline(BLOCK_BYTES):
+        if len(line) == BLOCK_BYTES:
+            raise CtrsqError(f"{name} has a line longer than the limit of 1 MB.")
+        yield line
 
 
 def find_separator(lines: list[str], name: str) -> str | None:
@@ -130,6 +153,6 @@ def _guess_code_page(path: Path) -> str:
         from charset_normalizer import from_bytes
 
         words = b" ".join(re.findall(rb"[@-~]*[\x80-\xff][@-~\x80-\xff]*", block)[:500])
-        if best := from_bytes(words, cp_isolation=OTHER_SCRIPTS).best():
+        if best := from_bytes(words, cp_isolation=CODE_PAGES).best():
             return best.encoding
     return "latin-1" if re.search(rb"[\x81\x8d\x8f\x90\x9d]", block) else "cp1252"

@@ -35,8 +35,9 @@ def read_tables(path: Path, limits: Limits, encoding: str | None = None) -> list
 
 
 def table_from_frame(frame: "pd.DataFrame", name: str) -> Table:
-    """A DataFrame's columns, after its index unless that only counts the rows."""
-    if any(frame.index.names) or frame.index.dtype.kind not in "iu":
+    """A DataFrame's columns, after its index unless that only counts rows or repeats a column."""
+    repeated = frame.columns.nlevels == 1 and set(frame.index.names) <= set(frame.columns)
+    if (any(frame.index.names) or frame.index.dtype.kind not in "iu") and not repeated:
         names = [level or "" for level in frame.index.names]
         frame = frame.reset_index(names=names, allow_duplicates=True)
     levels = range(frame.columns.nlevels)
@@ -46,6 +47,8 @@ def table_from_frame(frame: "pd.DataFrame", name: str) -> Table:
 
 
 def _arrow_column(column: "pd.Series") -> pa.ChunkedArray:
+    if column.dtype.name.startswith("period"):
+        column = column.dt.end_time.dt.normalize()
     try:
         cells = pa.array(column)
     except pa.ArrowException:  # cells of mixed types

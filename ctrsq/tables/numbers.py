@@ -14,7 +14,10 @@ MISSING = (
     r"(?i)^(?:|[-–—.?]+|[$€£] ?-|null|none|nil|<?na[nt]?>?|n[./][adv]\.?|nd|k\.a\.|missing"
     r"|#n/a.*|#n/d|#nv|#[a-z/0]+[!?])$"
 )
-CURRENCY = r"(?:[A-Z]{0,3}[$€£¥￥₹₩₽₺₪฿₫₴₱¢₿]|[A-Z]{3}|GBp|kr\.?|zł|Kč|Ft|Fr\.|Rs\.?|Rp|TL|руб\.?|[円元원])"
+CURRENCY = (
+    r"(?:[A-Z]{0,3}[$€£¥￥₹₩₽₺₪฿₫₴₱¢₿]|[A-Z]{3}|GBp|kr\.?|zł|Kč|Ft|Fr\.|Rs\.?|Rp|TL"
+    r"|руб\.?|[円元원])"
+)
 SPACE = "[ \xa0\u2009\u202f]"
 CLEANING = [
     (r'^="(.*)"$|^\'', r"\1"),  # the ways to keep a spreadsheet from touching a cell
@@ -27,9 +30,13 @@ CLEANING = [
     (rf"(\d)(?:{SPACE}|['’])(\d\d\d)", r"\1_\2"),  # again, as neighbouring groups overlap
 ]
 SCIENTIFIC = r"\d*[.,]?\d+[eE][-+]?\d+"
+WHOLE = {  # Indian grouping, 12,34,567, included
+    ".": r"\d+|[1-9]\d{0,2}(?:,\d\d)*(?:[,_]\d\d\d)+",
+    ",": r"\d+|[1-9]\d{0,2}(?:[._]\d\d\d)+",
+}
 SPELLING = {
-    ".": rf"^[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:,\d\d)*(?:[,_]\d\d\d)+)(?:\.\d*)?|\.\d+|{SCIENTIFIC})$",
-    ",": rf"^[-+]?(?:(?:\d+|[1-9]\d{{0,2}}(?:[._]\d\d\d)+)(?:,\d*)?|,\d+|{SCIENTIFIC})$",
+    mark: rf"^[-+]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+|{SCIENTIFIC})$"
+    for mark, whole in WHOLE.items()
 }
 SAMPLE_CELLS = 2000
 
@@ -64,9 +71,8 @@ def read_numbers(
             position = start + int(unreadable[0])
             cell = cells[position].as_py()
             reason = f" with {mark!r} as the decimal mark" if is_number(cell) else ""
-            raise CtrsqError(
-                f"{table.where(position)}: {cell[:40]!r} in column {label!r} is not a number{reason}."
-            )
+            problem = f"{cell[:40]!r} in column {label!r} is not a number{reason}"
+            raise CtrsqError(f"{table.where(position)}: {problem}.")
         numbers[start : start + len(block)] = values
     return numbers
 

@@ -76,10 +76,10 @@ class Table:
                 found |= mask_of(pc.match_substring_regex(column, r"^\PL*\d(?:[eE].?\d+)?\PL*$"))
         return found
 
-    def refuse_overflow(self) -> None:
+    def refuse_overflow(self, unlabelled: Sequence[int] = ()) -> None:
         """Cells to the right of the header mean that a row has slipped out of its columns."""
         width = max(i + 1 for row in self.header for i, label in enumerate(row) if label)
-        for column in range(width, len(self.columns)):
+        for column in sorted(set(range(width, len(self.columns))) - set(unlabelled)):
             filled = mask_of(pc.match_substring_regex(self.text(column), r"^\PL*\d"))
             if filled.any():
                 raise CtrsqError(
