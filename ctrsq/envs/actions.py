@@ -104,7 +104,15 @@ class Weights(ActionSet):
     def project(self, a: Tensor) -> Tensor:
         if self.unlimited or self.size == 2:
             return super().project(a - (a.sum(-1, keepdim=True) - 1) / self.size)
-        return super().project(a - self._shift(a))
+        return super().project(self._settle(super().project(a - self._shift(a))))
+
+    def _settle(self, weights: Tensor) -> Tensor:
+        """Restore the sum, by each weight's room to move, where a far point has cost it digits."""
+        missing = 1 - weights.sum(-1, keepdim=True)
+        room = torch.where(missing > 0, self._high.like(weights), self._low.like(weights)) - weights
+        lost = missing.abs() > 16 * torch.finfo(weights.dtype).eps
+        share = missing.abs() / room.sum(-1, keepdim=True).abs().clamp(min=1e-9)
+        return weights + (room * share.clamp(max=1) * lost).detach()
 
     def _shift(self, a: Tensor) -> Tensor:
         """The ν with Σ clamp(a − ν) = 1. The sum falls piecewise linearly as ν grows."""
