@@ -135,6 +135,9 @@ class Exponential(_Averse):
         log_mean = torch.logsumexp(-self.alpha * samples, -1) - math.log(samples.shape[-1])
         return -log_mean / self.alpha
 
+    def smoothed(self, mean: Tensor, std: Tensor) -> Tensor:
+        return self.utility(mean - self.alpha / 2 * std**2)
+
 
 class MeanCVaR(_Optimized):
     """(1 − weight)·mean + weight·CVaR: φ(t) = (1 − weight)·t + weight·min(t, 0)/tail."""
