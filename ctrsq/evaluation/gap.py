@@ -14,10 +14,11 @@ from torch import Tensor
 
 from ctrsq.envs import Env
 from ctrsq.evaluation.baseline import precise_simulator
-from ctrsq.evaluation.induction import Induction, Worth, can_induct, survey
+from ctrsq.evaluation.induction import Induction, Sweep, Worth, can_induct
 from ctrsq.evaluation.references import Reference
 from ctrsq.evaluation.references.mean_variance import exact_objective
 from ctrsq.evaluation.scoring import Score, score_policies
+from ctrsq.evaluation.survey import survey
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor, State
 
@@ -69,27 +70,23 @@ def _induce(env: Env, risk: RiskMeasure, actor: Actor) -> tuple[float, float] | 
     paths = survey(env, actor, min(env.steps, 100), paths=4096)
     if paths is None or not _is_feedback(env, actor, like):
         return None
-    risk.check_outcomes(paths.outcomes)
 
     def choose(t: float, nodes: Tensor, worth: Worth) -> Tensor:
-        ones = like.new_ones(len(nodes))
-        state = State(
-            t * ones, nodes[:, None].to(like), 0 * ones, math.exp(-env.discount * t) * ones
-        )
+        ones = like.new_ones(nodes.numel())
+        state = State(t * ones, nodes.T.to(like), 0 * ones, math.exp(-env.discount * t) * ones)
         return actor(state).double()[None]
 
-    budget, values = float(risk.budget(paths.outcomes)), []
-    for points in (241, 481):
+    def evaluate(points: int, budget: float) -> Sweep | None:
         induction = Induction(env, risk, choose, paths, env.steps, points)
-        sweep = induction.run(budget, 0.015 * paths.unit, 9, 1e-3 * paths.unit)
-        if sweep is None:
-            return None
-        budget, values = sweep.budget, [*values, sweep.value]
-    error = abs(values[1] - values[0])
-    sampling = float(risk.influence(paths.outcomes).std()) / math.sqrt(len(paths.outcomes))
-    missed = abs(float(risk.score(paths.outcomes)) - values[1])
-    agrees = missed <= 5 * sampling + 0.01 * paths.unit
-    return (values[1], error) if agrees and error <= _MOST_ERROR * paths.unit else None
+        return induction.run(budget, 0.015 * paths.unit, 9, 1e-3 * paths.unit)
+
+    coarse = evaluate(241, float(risk.budget(paths.outcomes)))
+    fine = evaluate(481, coarse.budget) if coarse else None
+    if coarse is None or fine is None:
+        return None
+    error = abs(fine.value - coarse.value) + fine.error
+    trusted = error <= _MOST_ERROR * paths.unit and paths.confirms(risk, fine.value)
+    return (fine.value, error) if trusted else None
 
 
 def _is_feedback(env: Env, actor: Actor, like: Tensor) -> bool:

@@ -9,7 +9,7 @@ running rewards need a measure whose policy ignores it: exponential or linear ut
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 
 import numpy as np
@@ -20,11 +20,12 @@ from ctrsq.envs import Env
 from ctrsq.evaluation.baseline import precise_simulator
 from ctrsq.evaluation.search import parabola
 from ctrsq.evaluation.spline import Axis, Spline
+from ctrsq.evaluation.survey import Survey, anchored
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import Actor, time_grid
+from ctrsq.rollout import time_grid
 
 Worth = Callable[[Tensor], Tensor]  # actions [R or 1, N, C, m] to their merit [R, N, C]
-Chooser = Callable[[float, Tensor, Worth], Tensor]  # (t, nodes [N], worth) to [R or 1, N, m]
+Chooser = Callable[[float, Tensor, Worth], Tensor]  # (t, nodes, worth) to [R or 1, N, m]
 
 
 def can_induct(env: Env, risk: RiskMeasure) -> bool:
@@ -35,69 +36,45 @@ def can_induct(env: Env, risk: RiskMeasure) -> bool:
 @cache
 def normal_quadrature(points: int) -> tuple[Tensor, Tensor]:
     """Nodes and probabilities: Gauss-Hermite for a few, and evenly spaced, for kinks, for many."""
-    if points > 20:
-        spaced = torch.linspace(-5, 5, points, dtype=torch.float64)
-        return spaced, torch.softmax(-(spaced**2) / 2, 0)
+    if points > 11:
+        spaced = torch.linspace(-4.7, 4.7, points, dtype=torch.float64)
+        probabilities = torch.softmax(-(spaced**2) / 2, 0)
+        return spaced / (spaced**2 @ probabilities).sqrt(), probabilities
     nodes, weights = np.polynomial.hermite_e.hermegauss(points)
     return torch.from_numpy(nodes), torch.from_numpy(weights / weights.sum())
 
 
 @dataclass(frozen=True)
-class Survey:
-    """Where a policy's paths go: the state's centre and scale over time, and the outcomes."""
-
-    times: np.ndarray
-    centres: np.ndarray
-    scales: np.ndarray
-    outcomes: Tensor
-    unit: float  # the size of a difference between outcomes that matters
-
-    def axis(self, t: Tensor, points: int) -> Axis:
-        centre, scale = (np.interp(t, self.times, row) for row in (self.centres, self.scales))
-        return Axis(torch.as_tensor(centre), torch.as_tensor(scale), points)
-
-
-@torch.no_grad()
-def survey(env: Env, actor: Actor, steps: int, paths: int = 2048) -> Survey | None:
-    """Follow the actor over `steps` equal steps. None if any path leaves the finite numbers."""
-    simulator = precise_simulator(env)
-    start = state = simulator.start(paths)
-    times, marks = [0.0], [start.x[:3, 0]]
-    levels, stride = simulator.like.new_tensor([0.16, 0.5, 0.84]), math.ceil(steps / 25)
-    for step, (_, state) in enumerate(simulator.walk(actor, start, time_grid(env.horizon, steps))):
-        if (steps - 1 - step) % stride == 0:
-            times.append(float(state.t[0]))
-            marks.append(state.x[:1024, 0].quantile(levels))
-    outcomes = state.payoff(env).double()
-    low, centres, high = torch.stack(marks).double().numpy().T
-    if not (outcomes.isfinite().all() and np.isfinite(high - low).all()):
-        return None
-    spreads = (high - low) / 2
-    floor = max(spreads[len(spreads) // 8 + 1], 0.02 * abs(centres[1] - centres[0]) * len(times))
-    scales = np.maximum(spreads, max(floor, 1e-3 * spreads.max(), 1e-9 * abs(centres[0])) or 1.0)
-    quartiles = outcomes.quantile(outcomes.new_tensor([0.16, 0.84]))
-    gained = (outcomes.median() - start.payoff(env)[0]).abs().nan_to_num(0.0, 0.0)
-    unit = max(float(quartiles.diff() / 2), 0.1 * float(gained)) or 1.0
-    return Survey(np.array(times), centres, scales, outcomes, unit)
-
-
-@dataclass(frozen=True)
 class Sweep:
-    """The result of induction at the best budget."""
+    """The result of induction at one budget."""
 
     value: float
     budget: float
+    axes: Axis  # [steps + 1, 1]
     actions: Tensor  # [steps, N, m], at the nodes
+    error: float = 0.0  # how much a budget search that was cut short may have missed
 
 
 class Induction:
-    """Sweeps back over `steps` steps and `points` nodes, taking the actions that `choose` picks."""
+    """Sweeps back over `steps` steps and `points` nodes, taking the actions that `choose` picks.
+
+    With `anchor`, each budget gets nodes of its own, where `survey.anchored` finds a need.
+    """
 
     def __init__(
-        self, env: Env, risk: RiskMeasure, choose: Chooser, paths: Survey, steps: int, points: int
+        self,
+        env: Env,
+        risk: RiskMeasure,
+        choose: Chooser,
+        paths: Survey,
+        steps: int,
+        points: int,
+        *,
+        anchor: bool = False,
     ) -> None:
         self.env, self.risk, self.choose = env, risk, choose
-        self.paths, self.steps, self.points = paths, steps, points
+        self.steps, self.anchor = steps, anchor
+        self._axes = paths.axes(time_grid(env.horizon, steps), points)
         self._like = precise_simulator(env).like
         self._budgeted = risk.has_budget and not risk.memoryless
         self._aversion = _absolute_aversion(risk, paths.unit) if risk.memoryless else 0.0
@@ -109,52 +86,64 @@ class Induction:
         The search ends when the best budget's neighbours are within `tolerance` of its value.
         """
         if not self._budgeted:
-            values, actions = self._sweep(torch.zeros(1, dtype=torch.float64))
-            value = float(values[0])
-            found = Sweep(value, value if self.risk.has_budget else 0.0, actions[:, 0])
-            return found if math.isfinite(value) else None
-        bracketed = False
-        for _ in range(7):
-            budgets = budget + width * (torch.arange(rows, dtype=torch.float64) - rows // 2)
-            values, actions = self._sweep(budgets)
-            values = values + budgets
+            (only,) = self._sweep(torch.zeros(1, dtype=torch.float64))
+            only = replace(only, budget=only.value) if self.risk.has_budget else only
+            return only if math.isfinite(only.value) else None
+        tried: list[Sweep] = []
+        counts = torch.arange(1, rows + 1, dtype=torch.float64)
+        trials = budget + width * (counts - counts.mean())
+        for attempts_left in reversed(range(4)):
+            tried = sorted(tried + self._sweep(trials), key=lambda sweep: sweep.budget)
+            budgets, values = trials.new_tensor([(each.budget, each.value) for each in tried]).T
             if not values.isfinite().all():
                 return None
-            best = int(values.argmax())
-            middle = min(max(best, 1), rows - 2)
-            near = slice(middle - 1, middle + 2)
-            top, value = map(float, parabola(budgets[near], values[near]))
-            drop = float(values[best] - values[near].min())
-            inside = best == middle
-            if drop <= (tolerance if inside else tolerance / 100):  # or else the top is flat
-                taken = actions[:, min(best, actions.shape[1] - 1)]
-                return Sweep(value if inside else float(values[best]), float(budgets[best]), taken)
-            if inside:
-                bracketed, budget = True, top
-                width *= max(0.15, min(0.5, 0.7 * math.sqrt(tolerance / drop)))
-            else:
-                ahead = (top - float(budgets[best])) * (best - middle)
-                budget = float(budgets[best]) + (best - middle) * min(max(ahead, 0), 20 * width)
-                width *= 1 if bracketed else 2
+            index = int(values.argmax())
+            best, near = tried[index], slice(max(index - 1, 0), index + 2)
+            drop = best.value - float(values[near].min())
+            if len(values[near]) < 3:  # the best lies at an end, so look beyond it
+                if drop <= tolerance / 100:
+                    return best
+                width *= 2
+                trials = best.budget + (width if index else -width) * counts
+            elif drop <= tolerance:
+                return replace(best, value=float(parabola(budgets[near], values[near])[1]))
+            elif attempts_left:
+                shares = counts[: rows // 2] / (rows // 2 + 1.6)
+                trials = best.budget + torch.outer(budgets[near][::2] - best.budget, shares).ravel()
+            else:  # a sharp peak: judge what was missed by continuing its gentler side
+                widths, slopes = budgets[near].diff(), values[near].diff() / budgets[near].diff()
+                return replace(best, error=float((slopes.abs() * widths.flip(0)).min()))
         return None
 
-    def _sweep(self, budgets: Tensor) -> tuple[Tensor, Tensor]:
-        """Each row's value at the start [R], and the actions taken [steps, R or 1, N, m]."""
+    def _sweep(self, budgets: Tensor) -> list[Sweep]:
+        axes = self._axes
+        if self.anchor and self._budgeted:
+            axes = anchored(self.env, axes, budgets)
+        # φ may have a kink. Evenly spaced noises integrate it better, and while it is sharp, more.
+        usual = (
+            7 if not self._budgeted else 12 if axes is self._axes else max(12, axes.points // 12)
+        )
         later: Callable[[Tensor], Tensor] = partial(self._terminal, budgets)
         chosen = []
-        times = time_grid(self.env.horizon, self.steps)
         for step in reversed(range(self.steps)):
-            t, axis = float(times[step]), self.paths.axis(times[step], self.points)
+            t = step * self.env.horizon / self.steps
+            axis = Axis(axes.centre[step], axes.scale[step], axes.points)
             nodes = axis.nodes()
-            # The terminal utility may have a kink, which the first expectations smooth away.
-            quadrature = normal_quadrature({1: 41, 2: 21, 3: 11}.get(self.steps - step, 7))
-            successors = partial(self._successors, t, nodes, later, quadrature[0])
-            worth = partial(self._worth, successors, quadrature[1])
-            actions = self.choose(t, nodes, worth)
-            values = self._settle(successors(actions[:, :, None])[:, :, 0], quadrature[1])
+            noises, probabilities = normal_quadrature({1: 48, 2: 24}.get(self.steps - step, usual))
+            successors = partial(self._successors, t, nodes, later, noises)
+            actions = self.choose(t, nodes, partial(self._worth, successors, probabilities))
+            values = self._settle(successors(actions[:, :, None])[:, :, 0], probabilities)
             later = Spline(axis, _fill(values))
             chosen.append(actions)
-        return values[:, self.points // 2], torch.stack(chosen[::-1])
+        values = budgets + later(budgets.new_tensor([self.env.x0]))[:, 0]
+        centres, scales, tables = (
+            part.expand(-1, len(budgets), -1, *part.shape[3:]).unbind(1)
+            for part in (axes.centre, axes.scale, torch.stack(chosen[::-1]))
+        )
+        return [
+            Sweep(float(values[i]), budget, Axis(centres[i], scales[i], axes.points), tables[i])
+            for i, budget in enumerate(budgets.tolist())
+        ]
 
     def _terminal(self, budgets: Tensor, x: Tensor) -> Tensor:
         reward = self.env.terminal_reward(x.reshape(-1, 1).to(self._like)).double().view(x.shape)
@@ -166,7 +155,7 @@ class Induction:
     ) -> Tensor:
         """The values [R, N, C, Q] after one step, with its reward, for each noise in z [Q]."""
         env, dt, shape = self.env, self.env.horizon / self.steps, actions.shape[:-1]
-        x = nodes[:, None].expand(shape).reshape(-1, 1)
+        x = nodes[..., None].expand(shape).reshape(-1, 1)
         given = x.to(self._like)
         arguments = (given.new_full((len(x),), t), given, actions.flatten(0, 2).to(given))
         std = env.diffusion(*arguments).double().square().sum(-1).sqrt() * math.sqrt(dt)

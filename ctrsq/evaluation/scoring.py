@@ -62,7 +62,7 @@ def score_policies(
     device: torch.device | str = "cpu",
     dtype: torch.dtype = torch.float32,
 ) -> dict[str, Score]:
-    """Score every actor on the same noise: antithetic pairs, if that is symmetric and paths even."""
+    """Score every actor on the same noise, in antithetic pairs where the env and `paths` allow."""
     paths = default_paths(env) if paths is None else paths
     paths = checks.count("paths", paths, most=checks.MAX_PATHS)
     if paths == 1:

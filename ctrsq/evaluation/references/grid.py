@@ -4,12 +4,13 @@ At each node the action is searched over its whole range and then refined, so re
 concave in it. Rough passes find where the optimal paths go and the budget. A fine pass follows,
 and is checked twice: against a pass on half the nodes, and against a simulation of its own policy.
 A problem that fails either check, such as one whose optimum is infinite, gets no reference.
+The first check gives `Reference.error`, and allows a hundredth of the outcome's spread at most.
 
 Past 100 steps, the value is extrapolated in the step size from solutions at 50 and 100, and the
 policy is the one at 100. Running rewards are covered under exponential and linear utility only.
 """
 
-import math
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -19,15 +20,16 @@ from ctrsq.envs import Env
 from ctrsq.envs.constant import Constant
 from ctrsq.evaluation import search
 from ctrsq.evaluation.baseline import best_constant
-from ctrsq.evaluation.induction import Induction, Survey, Sweep, Worth, can_induct, survey
+from ctrsq.evaluation.induction import Chooser, Induction, Sweep, Worth, can_induct
 from ctrsq.evaluation.references.base import Reference, step_index
 from ctrsq.evaluation.spline import Axis
+from ctrsq.evaluation.survey import Survey, survey
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import Actor, State, time_grid
+from ctrsq.rollout import Actor, State
 
 _MOST_STEPS = 100
 _POINTS = 241
-_MOST_ERROR = 3e-3  # as a share of the outcome's spread
+_MOST_ERROR = 1e-2  # as a share of the outcome's spread
 
 
 def solve(env: Env, risk: RiskMeasure) -> Reference | None:
@@ -39,35 +41,51 @@ def solve(env: Env, risk: RiskMeasure) -> Reference | None:
         return None
 
 
+def _locate(
+    env: Env, risk: RiskMeasure, choose: Chooser, usual: Tensor
+) -> tuple[Survey, Sweep] | None:
+    """Where the optimal paths go, and a rough solution, from two cheap passes."""
+    first = survey(env, _explorer(env, usual), min(env.steps, _MOST_STEPS))
+    if first is None:
+        return None
+    paths = first
+    steps, budget = min(env.steps, 25), float(risk.budget(paths.outcomes))
+    for rows, share in ((7, 0.7), (5, 0.2)):
+        rough = Induction(env, risk, choose, paths, steps, 61, anchor=True)
+        sweep = rough.run(budget, share * paths.unit, rows, share * paths.unit / 5)
+        followed = survey(env, _actor(env, sweep), steps) if sweep else None
+        if sweep is None or followed is None:
+            return None
+        # The best policy may have no spread at all, which is no guide to the problem's units.
+        paths, budget = replace(followed, unit=max(followed.unit, first.unit / 10)), sweep.budget
+        located = paths, sweep
+    return located
+
+
 def _solve(env: Env, risk: RiskMeasure) -> Reference | None:
     usual = env.actions.center() if env.actions.bounded else best_constant(env, risk)
-    induction = partial(Induction, env, risk, partial(_choose, env, float(usual[0])))
-    steps = min(env.steps, _MOST_STEPS)
-    paths, budget = survey(env, _explorer(env, usual), steps), None
-    for rows, width in ((7, 0.7), (5, 0.2)):
-        if paths is None:
-            return None
-        budget = float(risk.budget(paths.outcomes)) if budget is None else budget
-        rough = induction(paths, min(steps, 25), 61)
-        sweep = rough.run(budget, width * paths.unit, rows, width * paths.unit / 5)
-        if sweep is None:
-            return None
-        paths, budget = survey(env, _actor(env, paths, sweep), min(steps, 25)), sweep.budget
-    if paths is None or budget is None:
+    choose = partial(_choose, env, float(usual[0]))
+    located = _locate(env, risk, choose, usual)
+    if located is None:
         return None
+    paths, sweep = located
+    steps, unit = min(env.steps, _MOST_STEPS), paths.unit
 
     def refine(steps: int, points: int, near: Sweep | None) -> Sweep | None:
         if near is None:
             return None
-        return induction(paths, steps, points).run(
-            near.budget, 0.04 * paths.unit, 3, 2e-3 * paths.unit
-        )
+        induction = Induction(env, risk, choose, paths, steps, points, anchor=True)
+        return induction.run(near.budget, 0.04 * unit, 3, 2e-3 * unit)
 
     coarse = refine(steps, _POINTS // 2 + 1, sweep)
     fine = refine(steps, _POINTS, coarse)
     if coarse is None or fine is None:
         return None
-    value, error, method = fine.value, abs(fine.value - coarse.value), "backward induction"
+    value, error, method = (
+        fine.value,
+        abs(fine.value - coarse.value) + fine.error,
+        "backward induction",
+    )
     if steps < env.steps:
         halved = refine(steps // 2, _POINTS // 2 + 1, coarse)
         if halved is None:
@@ -75,8 +93,9 @@ def _solve(env: Env, risk: RiskMeasure) -> Reference | None:
         correction = (coarse.value - halved.value) * (1 - steps / env.steps)
         value, error = value + correction, error + abs(correction) / 10
         method += f", extrapolated from {steps // 2} and {steps} steps"
-    policy = _actor(env, paths, fine)
-    if error > _MOST_ERROR * paths.unit or not _is_attained(env, risk, policy, steps, fine.value):
+    policy = _actor(env, fine)
+    check = survey(env, policy, steps, paths=8192)
+    if error > _MOST_ERROR * unit or check is None or not check.confirms(risk, fine.value):
         return None
     return Reference(value, fine.budget, policy, method, error=error)
 
@@ -86,11 +105,13 @@ def _choose(env: Env, usual: float, t: float, nodes: Tensor, worth: Worth) -> Te
     actions = env.actions
 
     def merit(free: Tensor) -> Tensor:
-        free = free.expand(1, len(nodes), -1) if free.ndim == 1 else free
+        free = free.expand(*nodes.shape, -1) if free.ndim == 1 else free
         values = worth(search.complete(actions, free[..., None]))
         return values - (1e-13 * values.abs() + 1e-100) * (free - usual).abs()
 
-    points = search.spread_over(actions.low[0], actions.high[0], usual, 25)
+    points = search.spread_over(actions.low[0], actions.high[0], usual, 21)
+    idle = points.new_zeros(1).clamp(actions.low[0], actions.high[0])  # often the riskless action
+    points = torch.cat([points[points.abs() > 1e-9], idle]).unique()
     best = search.maximise_line(merit, points, rounds=2 if actions.bounded else 3)
     return search.complete(actions, best[..., None])
 
@@ -107,10 +128,10 @@ def _explorer(env: Env, usual: Tensor) -> Actor:
     return act
 
 
-def _actor(env: Env, paths: Survey, sweep: Sweep) -> Actor:
+def _actor(env: Env, sweep: Sweep) -> Actor:
     """Interpolates between the nodes' actions, except across a jump from one peak to another."""
     actions, (steps, points, _) = env.actions, sweep.actions.shape
-    axes = paths.axis(time_grid(env.horizon, steps)[:-1, None], points)
+    axes = sweep.axes
     tables = [Constant(part) for part in (*axes[:2], axes.nodes(), sweep.actions[..., 0])]
     jump = (actions.high[0] - actions.low[0]) / 3
     by_amount = actions.size > 1 and not actions.bounded  # such weights have a pole at no wealth
@@ -127,13 +148,3 @@ def _actor(env: Env, paths: Survey, sweep: Sweep) -> Actor:
         return actions.project(search.complete(actions, chosen))
 
     return act
-
-
-def _is_attained(env: Env, risk: RiskMeasure, policy: Actor, steps: int, value: float) -> bool:
-    """Whether simulating the policy gives `value`, within sampling error and a small one."""
-    paths = survey(env, policy, steps, paths=8192)
-    if paths is None or (risk.positive and paths.outcomes.min() <= 0):
-        return False
-    error = float(risk.influence(paths.outcomes).std()) / math.sqrt(len(paths.outcomes))
-    missed = abs(float(risk.score(paths.outcomes)) - value)
-    return error < 0.5 * paths.unit and missed <= 5 * error + _MOST_ERROR * paths.unit

@@ -35,7 +35,7 @@ def solve_regulator(env: Env, risk: RiskMeasure) -> Reference | None:
 def solve_execution(env: Env, risk: RiskMeasure) -> Reference | None:
     if not behaves_as(env, Execution):
         return None
-    reward = [[0, 0, 0], [0, 0, 0.5], [0, 0.5, -env.impact]]
+    reward = [[0.0, 0, 0], [0, 0, 0.5], [0, 0.5, -env.impact]]
     terminal = [[-env.penalty, 0.5], [0.5, 0]]
     return _recurse(env, risk, [[0, 0, -1], [0, 0, 0]], [0, env.sigma], reward, terminal)
 
