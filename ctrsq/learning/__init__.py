@@ -1,6 +1,6 @@
 """The martingale loss, the budget search and the training loop."""
 
-from ctrsq.learning.learner import Learner
+from ctrsq.learning.learner import Diverged, Learner
 from ctrsq.learning.settings import Settings
 
-__all__ = ["Learner", "Settings"]
+__all__ = ["Diverged", "Learner", "Settings"]

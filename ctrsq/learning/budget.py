@@ -18,24 +18,22 @@ class Plan(NamedTuple):
 
 @torch.no_grad()
 def search_budget(
-    value: ValueFunction, risk: RiskMeasure, scales: Scales, start: State, near: float, radius: float
+    value: ValueFunction, risk: RiskMeasure, scales: Scales, start: State, near: Plan, radius: float
 ) -> Plan:
-    """The best budget within `radius` of `near`, for one `start` [1].
+    """The best budget within `radius` of `near`'s, for one `start` [1] with b₀ = 0.
 
     A network's J means little outside the budgets that it was trained on, hence the radius.
     """
-    start = start._replace(net_reward=torch.zeros_like(start.t))
     if not risk.has_budget:
-        expected, unit = value(start)
-        guess = start.net_reward.double() + near
-        return Plan(0.0, risk.certainty(expected, 0 * expected, guess).item())
+        expected = value(start).value
+        return Plan(0.0, risk.certainty(expected, 0 * expected, 0 * expected + near.value).item())
 
     if scales.problem.memoryless:  # J is then exact in b₀, so the search may go far
         radius = 30 * float(scales.outcome_spread + scales.gain_spread)
     starts = start.map(lambda field: field.expand(POINTS, *field.shape[1:]))
-    low, high = near - radius, near + radius
-    for _ in range(4 if scales.problem.memoryless else 2):
-        budgets = torch.linspace(low, high, POINTS).to(start.t)
+    low, high = near.budget - radius, near.budget + radius
+    for _ in range(4 if scales.problem.memoryless else 3):
+        budgets = torch.linspace(low, high, POINTS, dtype=torch.float64).to(start.t)
         totals = budgets + value(starts._replace(net_reward=-budgets)).value
         best = int(totals.nan_to_num(-torch.inf).argmax())
         low, high = budgets[max(best - 1, 0)].item(), budgets[min(best + 1, POINTS - 1)].item()

@@ -1,117 +1,232 @@
-"""The training loop's one step: collect episodes, update J and q, move the budget."""
+"""CT-RS-q, an iteration at a time: collect episodes, update J and q, move the budget."""
 
 import math
+from dataclasses import asdict
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from ctrsq import checks
 from ctrsq.envs import Env
-from ctrsq.errors import CtrsqError
-from ctrsq.learning import ranks
+from ctrsq.envs.contract import check_rewards
+from ctrsq.errors import CtrsqError, warn
+from ctrsq.learning import ranks, units
 from ctrsq.learning.budget import Plan, search_budget
-from ctrsq.learning.loss import increments, look_ahead, orthogonality_loss
-from ctrsq.learning.metric import gauss_newton
-from ctrsq.learning.optimizers import OPTIMIZERS
-from ctrsq.learning.pilot import measure_scales
+from ctrsq.learning.gauss_newton import layers_of
+from ctrsq.learning.logged import Logged
+from ctrsq.learning.schedule import Schedule
 from ctrsq.learning.settings import Settings
-from ctrsq.learning.sources import Mirrored, Observed
-from ctrsq.learning.transitions import Transitions
+from ctrsq.learning.simulated import Mirrored, Observed
+from ctrsq.learning.sources import Batch, Source
+from ctrsq.learning.update import update
 from ctrsq.models import Model, Policy, Problem, Scales, choose_model
 from ctrsq.models.coverage import Coverage
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Simulator, State
+from ctrsq.rollout.log_file import Log
 
-import os, json
-from dataclasses import replace
-X = json.loads(os.environ.get("X", "{}"))
+PILOT_PATHS = 256
+BUDGET_DAMPING = 0.5
+
+
+class Diverged(CtrsqError):
+    """Training has left the range of numbers, and cannot go on."""
 
 
 class Learner:
-    def __init__(self, env, risk, model="auto", seed=0, device="cpu", settings=Settings()):
-        self.problem = problem = Problem.of(env, risk, settings.entropy)
-        self.model, self.risk = choose_model(model, problem), risk
-        self.recipe = replace(settings.recipe(self.model.recipe(problem)), **X.get("recipe", {}))
-        self.payoff = lambda state: state.payoff(env)
-        simulator = Simulator(env, seed + 1000, dtype=getattr(torch, settings.dtype), device=device)
-        if settings.increments == "mirrored":
-            self.source = Mirrored(simulator, X.get("explore", 0.3))
-        else:
-            self.source = Observed(simulator, X.get("oexplore", 1.0))
-        self.start = simulator.start(1)
-        self.scales = Scales(problem)
-        with torch.random.fork_rng(devices=[]):
-            torch.manual_seed(seed)
-            self.value = self.model.value_function(self.scales, risk, self.payoff).to(simulator.like)
-            self.q = self.model.q_function(self.scales).to(simulator.like)
-        self.optimizers = [OPTIMIZERS[self.recipe.optimizer](m) for m in (self.value, self.q)]
-        self.iteration = 0
-        with torch.no_grad():
-            self.source.find_action_units(risk, self.scales)
-            batch = self.source.collect(self.q, simulator.like.new_zeros(256))
-            outcomes = self.payoff(batch.ends).double()
-            outcomes = outcomes[outcomes > 0] if risk.positive else outcomes
-            self.plan = Plan(risk.budget(outcomes).item(), risk.score(outcomes).item())
-            shift = lambda s: s._replace(net_reward=s.net_reward - self.plan.budget)
-            measure_scales(self.scales, shift(batch.steps.states), shift(batch.ends), self.payoff, 1)
-        self.seen = batch.steps.states
+    """Learns from a simulator of `env`, or from `log` alone if one is given."""
+
+    def __init__(
+        self,
+        env: Env,
+        risk: RiskMeasure,
+        model: Model | str = "auto",
+        seed: int = 0,
+        device: torch.device | str = "cpu",
+        settings: Settings = Settings(),  # noqa: B008 (frozen)
+        log: Log | None = None,
+    ) -> None:
+        if not isinstance(risk, RiskMeasure):
+            raise CtrsqError(f"The risk measure must be one such as ctrsq.CVaR(0.1), not {risk!r}.")
+        dtype = torch.float64 if settings.dtype == "float64" else torch.float32
+        like = torch.empty(0, dtype=dtype, device=device)
+        check_rewards(env, like)
+        self.env, self.risk, self.settings, self.log = env, risk, settings, log
+        self.seed = checks.count("seed", seed, least=0, most=2**32 - 1)
+        self.problem = Problem.of(env, risk, settings.entropy)
+        self.model = choose_model(model, self.problem)
+        self.schedule = Schedule(self.model.iterations)
+        self.coverage = Coverage.nothing(self.problem)
+        _keep_freed_memory()
+        if units.needs_double(self._begin(like), self.payoff) and settings.dtype == "auto":
+            try:
+                self._begin(like.double())
+            except CtrsqError as error:
+                warn(f"States this far from zero need float64, in which the env fails: {error}")
+                self._begin(like)
 
     @property
-    def done(self):
-        return self.iteration >= self.recipe.iterations
+    def iteration(self) -> int:
+        return self.schedule.iteration
 
     @property
-    def episodes(self):
+    def last_iteration(self) -> int:
+        """Without `settings.iterations`, it recedes for as long as the estimates drift."""
+        return self.settings.iterations or self.schedule.end
+
+    @property
+    def done(self) -> bool:
+        return self.iteration >= self.last_iteration
+
+    @property
+    def episodes(self) -> int:
         return self.source.episodes * ranks.count()
 
-    def step(self):
-        recipe, scales = self.recipe, self.scales
-        progress = self.iteration / recipe.iterations
-        spread = float(scales.outcome_spread) * X.get("spread", 0.4)
-        with torch.no_grad():
-            budgets = self.start.t.new_empty(recipe.paths * recipe.updates).normal_(generator=self.source.generator)
-            searching = self.risk.has_budget and not self.problem.memoryless
-            steps, ends = self.source.collect(self.q, self.plan.budget + budgets * spread * searching)
-            if progress < 0.5:
-                measure_scales(scales, steps.states, ends, self.payoff, X.get("slack", 2.0))
-        self.seen = steps.states
-        for index, part in enumerate(steps.split(recipe.updates)):
-            done = self.iteration * recipe.updates + index
-            total = recipe.iterations * recipe.updates
-            rate = recipe.learning_rate * min(1, (1 - done / total) / X.get("decay", 0.8))
-            if recipe.optimizer == "newton":
-                rate = recipe.learning_rate / max(1, done - total * 0.4)
-            else:
-                rate *= min(1, (done + 1) / X.get("warm", 5))
-            metrics = self.update(part, rate)
-        near = self.plan.budget if self.risk.has_budget else self.plan.value
-        plan = search_budget(self.value, self.risk, scales, self.start, near, 2 * spread)
-        damping = X.get("bdamp", 0.5) if searching else 1.0
-        self.plan = Plan(self.plan.budget + damping * (plan.budget - self.plan.budget), plan.value)
-        self.iteration += 1
-        return metrics
+    @property
+    def like(self) -> Tensor:
+        """A tensor of the dtype and on the device of training."""
+        return self.source.like
 
-    def update(self, steps, rate):
-        scales, states = self.scales, steps.states
-        terms = increments(self.value, self.q, steps)
-        with torch.no_grad():
-            limit = X.get("clip", 30) * scales.gain_spread / steps.stretch
-            terms = terms._replace(delta=terms.delta.clamp(-limit, limit) * steps.stretch)
-            typical = scales.typicality(states) * (steps.dt > 0)
-            gaps = torch.cat([states.t.diff(dim=0), steps.dt[-1:]])
-            decay = torch.exp(-gaps / (self.source.memory * self.problem.horizon))
-            tried = steps.actions[-2:]
-            value_weight = typical ** X.get("vpow", 2) / scales.outcome_spread**2
-            q_weight = typical ** X.get("qpow", 1) * terms.action_values.emphasis(tried) / scales.outcome_spread
-        loss = orthogonality_loss(terms, decay, value_weight, q_weight)
-        sizes = [len(o.parameters) for o in self.optimizers]
-        grads = ranks.average(torch.autograd.grad(loss, [p for o in self.optimizers for p in o.parameters]))
-        flat, paths = states.flatten(), states.t.shape[1]
-        last = steps.actions[-1].flatten(0, 1)
-        qw = q_weight.expand(tried.shape[:-1])[-1] * steps.dt * steps.stretch * len(tried) / paths
-        self.optimizers[0].step(grads[:sizes[0]], rate, lambda: gauss_newton(self.value, lambda v, a: v.value / v.unit, flat, last, value_weight.flatten() / paths))
-        self.optimizers[1].step(grads[sizes[0]:], rate * X.get("qlr", 1), lambda: gauss_newton(self.q, lambda v, a: v(a), flat, last, qw.flatten()))
-        return {"res": float(terms.delta[0].sum(0).mean()), "rms": float(terms.delta[0].sum(0).std())}
+    def payoff(self, state: State) -> Tensor:
+        return state.payoff(self.env)
 
-    def policy(self):
-        return Policy(self.model, self.q, Coverage.of(self.seen.flatten(), self.problem), *self.plan).frozen()
+    def step(self) -> dict[str, float]:
+        """Run one iteration, and return its figures by name."""
+        source, share = self.source, self.schedule.share
+        paths = math.ceil((self.settings.paths or source.paths) / ranks.count())
+        with torch.no_grad():
+            batch = self._collect(self._budgets(paths * source.updates))
+            if self.schedule.turn is None:
+                units.follow_scales(self.scales, batch, self.payoff)
+                self.coverage = Coverage.nothing(self.problem)
+            seen = Coverage.of(batch.steps.states.flatten(), self.problem)
+            self.coverage = self.coverage.join(Coverage(*ranks.average(seen)))
+        for steps in batch.steps.split(source.updates):
+            rate = self.settings.learning_rate * share
+            residuals = update(self.value, self.q, steps, source.style, rate)
+        self._move_budget(share)
+        mean, rms, q_rms = residuals.tolist()
+        spread = float(self.scales.outcome_spread)
+        weights = torch.stack([layer.matrix.norm() for layer in self._layers()]).sum().item()
+        if not (
+            math.isfinite(weights + sum(self.plan)) and abs(mean) < 1e9 * spread and weights < 1e3
+        ):
+            raise self._diverged("the value function blew up")
+        self.schedule.record(*self.plan, spread)
+        return {
+            "budget": self.plan.budget,
+            "value": self.plan.value,
+            "residual_mean": mean,
+            "residual_rms": rms,
+            "q_residual_rms": q_rms,
+            "step_share": share,
+        }
+
+    def policy(self) -> Policy:
+        """Algorithm 1's policy as it stands. Later training does not change it."""
+        return Policy(self.model, self.q, self.coverage, *self.plan).frozen()
+
+    def parameters(self) -> dict[str, Tensor]:
+        """The model's parameters that mean something by themselves, by name."""
+        return self.model.readout(self.value, self.q)
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that the next iteration depends on, as tensors and plain data. Every rank must call."""
+        return {
+            "value": self.value.state_dict(),
+            "q": self.q.state_dict(),
+            "plan": list(self.plan),
+            "schedule": asdict(self.schedule),
+            "coverage": list(self.coverage),
+            "sources": ranks.gather(self.source.state_dict()),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        if len(state["sources"]) != ranks.count():
+            raise CtrsqError(
+                f"The run was trained by {len(state['sources'])} process(es), and must be resumed "
+                f"by as many, not {ranks.count()}."
+            )
+        self.value.load_state_dict(state["value"])
+        self.q.load_state_dict(state["q"])
+        self.plan, self.schedule = Plan(*state["plan"]), Schedule(**state["schedule"])
+        self.coverage = Coverage(*state["coverage"])
+        self.source.load_state_dict(state["sources"][ranks.rank()])
+
+    def _make_source(self, like: Tensor, seed: int) -> Source:
+        if self.log is not None:
+            return Logged(self.env, self.log, like, seed)
+        simulator = Simulator(self.env, seed, dtype=like.dtype, device=like.device)
+        kind = Mirrored if self.settings.increments == "mirrored" else Observed
+        return kind(simulator, self.settings.exploration)
+
+    @torch.no_grad()
+    def _begin(self, like: Tensor) -> Batch:
+        """Build the models, and find the problem's units and a first budget on pilot episodes."""
+        own_seed = np.random.SeedSequence([self.seed, ranks.rank()]).generate_state(1)[0]
+        self.source = self._make_source(like, int(own_seed))
+        self.scales = Scales(self.problem).to(like)
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(self.seed)
+            self.value = self.model.value_function(self.scales, self.risk, self.payoff).to(like)
+            self.q = self.model.q_function(self.scales).to(like)
+        if {id(layer.matrix) for layer in self._layers()} != {
+            id(parameter) for module in (self.value, self.q) for parameter in module.parameters()
+        }:
+            raise CtrsqError(
+                f"Every parameter of {self.model!r} must live in a ctrsq.models.Layer."
+            )
+        self.source.find_action_units(self.risk, self.scales)
+        batch = self._collect(like.new_zeros(PILOT_PATHS))
+        outcomes = self.payoff(batch.ends).double()
+        if self.risk.positive:
+            outcomes = outcomes[outcomes > 0] if (outcomes > 0).any() else outcomes
+        self.risk.check_outcomes(outcomes)
+        budget, value = ranks.average([self.risk.budget(outcomes), self.risk.score(outcomes)])
+        self.plan = Plan(budget.item(), value.item())
+        units.set_scales(self.scales, batch, self.payoff)
+        self.scales.center[-2] -= self.plan.budget
+        return batch
+
+    def _layers(self) -> list[Any]:
+        return layers_of(self.value) + layers_of(self.q)
+
+    def _collect(self, budgets: Tensor) -> Batch:
+        batch = self.source.collect(self.q, budgets)
+        finite = batch.steps.finite() & self.payoff(batch.ends).isfinite()
+        if ranks.average([finite.double().mean()])[0] < 0.5:
+            raise self._diverged("most episodes reached NaN or infinity")
+        return batch if finite.all() else batch.episodes(finite)
+
+    def _budgets(self, paths: int) -> Tensor:
+        """Spread around the current budget, so that J is known on both sides of it."""
+        return self.plan.budget + self._budget_spread() * self.source.normals(paths)
+
+    def _budget_spread(self) -> float:
+        searched = self.risk.has_budget and not self.problem.memoryless
+        return searched * self.source.budget_spread * float(self.scales.outcome_spread)
+
+    def _move_budget(self, share: float) -> None:
+        start = State.start(self.like.new_tensor([self.problem.x0]))
+        spread = self._budget_spread()
+        best = search_budget(self.value, self.risk, self.scales, start, self.plan, 2 * spread)
+        damping = BUDGET_DAMPING * math.sqrt(share) if spread else 1.0
+        self.plan = Plan(self.plan.budget + damping * (best.budget - self.plan.budget), best.value)
+
+    def _diverged(self, symptom: str) -> Diverged:
+        cure = (
+            "Lower trainer.learning_rate."
+            if self.settings.learning_rate > 1
+            else "Check that the problem has a finite optimum, or limit the actions."
+        )
+        return Diverged(f"Training diverged in iteration {self.iteration + 1}: {symptom}. {cure}")
+
+
+def _keep_freed_memory() -> None:
+    """Free one large block, after which glibc reuses smaller ones in place of mapping new pages.
+
+    Page faults would otherwise take about a third of an iteration. Elsewhere this does nothing.
+    """
+    torch.empty(30 << 20, dtype=torch.uint8)

@@ -8,6 +8,8 @@ from torch import Tensor
 from ctrsq.learning.transitions import Transitions
 from ctrsq.models import ActionValues, QFunction, ValueFunction
 
+CHUNK = 12_000  # states valued at once, so that the work stays in the cache
+
 
 class Increments(NamedTuple):
     """The terms of δ = J(next) − J − q·Δt. Only `value` and `q` carry gradients."""
@@ -24,7 +26,12 @@ def increments(value: ValueFunction, q: QFunction, steps: Transitions) -> Increm
     action_values = q(steps.states)
     rates = action_values(steps.actions)
     with torch.no_grad():
-        change = (value(steps.successors).value.mean(0) - now) / unit
+        together = max(1, CHUNK // rates.numel())
+        change = torch.zeros_like(rates, dtype=now.dtype)
+        for first in range(0, len(steps.weights), together):
+            some = slice(first, first + together)
+            changes = value(steps.successors.at(some)).value - now
+            change += (steps.weights[some, None] * changes).sum(0) / unit
         delta = change.to(rates.dtype) - rates * steps.dt
     return Increments((now / unit).to(rates.dtype), rates, delta, action_values)
 
@@ -42,15 +49,19 @@ def orthogonality_loss(
 
     - ξ and ζ are multiplied by weights, which must be known before the step's noise is.
     - With a `decay` [K, B], ξ is a trace: ξₖ = decayₖ₋₁·ξₖ₋₁ + ∂Jₖ/∂θ.
-    - Where a step was replayed, each probe is set against the policy's own action, which cancels
+    - Where a step was replayed, the probe is set against the policy's own action, which cancels
       the noise and the error in J that they share.
     """
-    delta, q = terms.delta, terms.q  # δ carries no gradient
+    delta = terms.delta  # carries no gradient
     ahead = delta[0] if decay is None else look_ahead(delta[0], decay)
-    if len(delta) > 1:
-        delta, q = delta[1:] - delta[0], q[1:] - q[0]
-    total = (value_weight * ahead * terms.value).sum() + (q_weight * delta * q).sum()
-    return -total / ahead.shape[1]
+    value_sum = (value_weight * terms.value * ahead).sum()
+    q_sum = (q_weight * contrast(terms.q) * contrast(delta)).sum()
+    return -(value_sum + q_sum) / ahead.shape[1]
+
+
+def contrast(terms: Tensor) -> Tensor:
+    """From [P, ...], the probe's term less the policy's own, or the only one there is."""
+    return terms[0] if len(terms) == 1 else terms[1] - terms[0]
 
 
 def look_ahead(delta: Tensor, decay: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Trial episodes that find a problem's units: how large an action is, and how far states range."""
+"""Trial episodes that find how large an action is, and a first one to start from."""
 
 import math
 
@@ -8,13 +8,12 @@ from torch import Tensor
 from ctrsq.errors import CtrsqError
 from ctrsq.learning import ranks
 from ctrsq.models import Scales
-from ctrsq.models.base import Payoff
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Simulator, State
 
 PATHS = 128  # for each trial action
 RANGE = 25.0  # sizes from e^−25 to e^25 are searched
-ROUNDS = 7
+ROUNDS = 8
 
 
 def constant_offset(scales: Scales, state: State, offset: Tensor) -> Tensor:
@@ -24,7 +23,9 @@ def constant_offset(scales: Scales, state: State, offset: Tensor) -> Tensor:
 class ActionSearch:
     """Scores actions that are held for a whole episode, all on the same noise."""
 
-    def __init__(self, simulator: Simulator, risk: RiskMeasure, scales: Scales, times: Tensor) -> None:
+    def __init__(
+        self, simulator: Simulator, risk: RiskMeasure, scales: Scales, times: Tensor
+    ) -> None:
         self.simulator, self.risk, self.scales, self.times = simulator, risk, scales, times
         noise = simulator.noise(len(times) - 1, PATHS)
         if simulator.env.symmetric_noise:
@@ -83,40 +84,8 @@ class ActionSearch:
             unit = unit.median().expand_as(unit)
         up, down = self.score(torch.cat([unit.diag(), -unit.diag()]) / 2)[0].view(2, -1)
         direction = unit * (up - down).nan_to_num().sign().to(unit)
-        offsets = direction * like.new_tensor([0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1])[:, None]
+        offsets = (
+            direction * like.new_tensor([0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1, 5 / 4])[:, None]
+        )
         scales.action_offset.copy_(offsets[self.score(offsets)[0].argmax()])
         scales.action_unit.copy_(unit / math.sqrt(actions.dimension))
-
-
-def measure_scales(
-    scales: Scales, states: State, ends: State, payoff: Payoff, slack: float
-) -> None:
-    """Bring the scales to within a factor `slack` of what the episodes show.
-
-    `states` is [K, B] and `ends` [B]. Slack spares the networks a change of units that they would
-    have to learn again, unless the policy has really moved the episodes elsewhere.
-    """
-    payoffs, last = payoff(states), payoff(ends)
-    extras = torch.stack([states.net_reward, payoffs - states.net_reward], -1)
-    points = torch.cat([states.x, extras], -1).flatten(0, 1)
-    points = points[:: len(points) // 4096 | 1].sort(0).values
-    low, center, high = (points[int(level * (len(points) - 1))] for level in (0.05, 0.5, 0.95))
-    gain = (last - payoffs).abs().flatten()[::7].quantile(0.7)
-    outcomes = last - states.net_reward[0]
-    outcomes = outcomes.clamp(*outcomes.quantile(outcomes.new_tensor([0.002, 0.998])))
-    center, spread, gain, outcome = ranks.average(
-        [center, (high - low) / 3.3, gain, outcomes.double().std(correction=0).to(gain)]
-    )
-    first = slack == 1
-    outcome = torch.maximum(outcome, 0.02 * gain)
-    outcome = torch.where(outcome > 0, outcome, scales.outcome_spread)
-    gain = torch.maximum(gain, outcome)
-    spread[-2:] = torch.maximum(spread[-2:], outcome)
-    spread = torch.where(spread > 0, spread, center.abs() + (center == 0) if first else scales.spread)
-    for held, seen in (
-        (scales.spread, spread),
-        (scales.outcome_spread, outcome),
-        (scales.gain_spread, gain),
-    ):
-        held.clamp_(seen / slack, seen * slack)
-    scales.center.clamp_(center - (slack - 1) * spread, center + (slack - 1) * spread)

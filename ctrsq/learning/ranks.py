@@ -23,7 +23,9 @@ def average(tensors: Sequence[Tensor]) -> list[Tensor]:
     flat = torch.cat([tensor.flatten() for tensor in tensors])
     dist.all_reduce(flat)
     parts = (flat / count()).split([tensor.numel() for tensor in tensors])
-    return [part.view_as(tensor).to(tensor.dtype) for part, tensor in zip(parts, tensors, strict=True)]
+    return [
+        part.view_as(tensor).to(tensor.dtype) for part, tensor in zip(parts, tensors, strict=True)
+    ]
 
 
 def gather(item: Any) -> list[Any]:

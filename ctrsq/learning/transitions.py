@@ -1,5 +1,6 @@
 """The steps that one update learns from."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import torch
@@ -11,19 +12,22 @@ from ctrsq.rollout import State, Trajectory
 class Transitions(NamedTuple):
     """K states from each of B episodes, in order of time, and what followed each.
 
-    An observed step has one action and one successor. A replayed step has P actions, the first
-    being the policy's own, and S draws of the noise, the same for every action.
+    An observed step has one action and one successor. A replayed step has P = 2 actions, the
+    policy's own and a probe, and S draws of the noise, the same for both.
     """
 
     states: State  # [K, B]
     actions: Tensor  # [P, K, B, m]
     successors: State  # [S, P, K, B]
+    weights: Tensor  # [S, K, B], summing to 1 over S
     stretch: float = 1.0  # how many of the episode's steps each of these stands for
 
     @staticmethod
     def observed(trajectory: Trajectory) -> "Transitions":
         states, actions = trajectory
-        return Transitions(states.at(slice(-1)), actions[None], states.at((None, None, slice(1, None))))
+        successors = states.at((None, None, slice(1, None)))
+        weights = torch.ones_like(successors.t[0], dtype=torch.float64)
+        return Transitions(states.at(slice(-1)), actions[None], successors, weights)
 
     @property
     def dt(self) -> Tensor:
@@ -35,11 +39,14 @@ class Transitions(NamedTuple):
             self.states.at((slice(None), index)),
             self.actions[:, :, index],
             self.successors.at((slice(None), slice(None), slice(None), index)),
+            self.weights[:, :, index],
             self.stretch,
         )
 
     def split(self, parts: int) -> list["Transitions"]:
-        return [self.episodes(slice(part, None, parts)) for part in range(parts)]
+        paths = self.states.t.shape[1]
+        bounds = [paths * part // parts for part in range(parts + 1)]
+        return [self.episodes(slice(start, stop)) for start, stop in pairwise(bounds)]
 
     def finite(self) -> Tensor:
         """Which episodes [B] hold no NaN or infinity."""

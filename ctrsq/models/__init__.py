@@ -5,6 +5,7 @@ from ctrsq.errors import CtrsqError
 from ctrsq.models.base import ActionValues, Model, QFunction, Valuation, ValueFunction
 from ctrsq.models.generic import Generic
 from ctrsq.models.mlp import MLP
+from ctrsq.models.network import Layer
 from ctrsq.models.policy import Policy
 from ctrsq.models.problem import Problem
 from ctrsq.models.scales import Scales
@@ -14,6 +15,7 @@ __all__ = [
     "MLP",
     "ActionValues",
     "Generic",
+    "Layer",
     "Model",
     "Policy",
     "Problem",

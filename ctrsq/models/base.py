@@ -2,7 +2,6 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -49,15 +48,17 @@ class ActionValues(ABC):
         if not temperature:
             return self.advantage(action)
         heat = temperature * self.state.discount_factor
-        return self.advantage(action) - heat * self.log_partition(heat)
+        with torch.no_grad():
+            normaliser = heat * self.log_partition(heat)
+        return self.advantage(action) - normaliser
 
     @abstractmethod
     def advantage(self, action: Tensor) -> Tensor:
         """q(action) − q(mode)."""
 
     @abstractmethod
-    def probes(self, size: float, generator: torch.Generator) -> Tensor:
-        """Two exploratory actions [2, ..., m] in the action set, about `size` units from the mode."""
+    def probe(self, size: float, generator: torch.Generator) -> Tensor:
+        """An exploratory action [..., m] in the action set, about `size` units from the mode."""
 
     @abstractmethod
     def displacement(self, noise: Tensor) -> Tensor:
@@ -95,31 +96,20 @@ class QFunction(nn.Module, ABC):
     def forward(self, state: State) -> ActionValues: ...
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """How a model is trained, unless the user says otherwise."""
-
-    optimizer: str
-    learning_rate: float
-    iterations: int
-    updates: int  # in an iteration
-    paths: int  # in an update
-
-
 class Model(Described, ABC):
     """A family of value functions and q-functions."""
 
     name: str
+    iterations = 30  # of full steps at least, and as many again of averaging
 
     def misfit(self, problem: Problem) -> str | None:
         """Why this family cannot express the problem's solution, if it cannot."""
         return None
 
     @abstractmethod
-    def recipe(self, problem: Problem) -> Recipe: ...
-
-    @abstractmethod
-    def value_function(self, scales: Scales, risk: RiskMeasure, payoff: Payoff) -> ValueFunction: ...
+    def value_function(
+        self, scales: Scales, risk: RiskMeasure, payoff: Payoff
+    ) -> ValueFunction: ...
 
     @abstractmethod
     def q_function(self, scales: Scales) -> QFunction: ...

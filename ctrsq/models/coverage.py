@@ -19,17 +19,25 @@ class Coverage(NamedTuple):
     high: Tensor
 
     @staticmethod
-    def of(states: State, problem: Problem) -> "Coverage":
-        """From 0.1% to 99.9% of `states` [N]. A period that has none covers nothing."""
-        points, period = _points(states), _period(states.t, problem.horizon)
-        levels = points.new_tensor([0.001, 0.999])
-        nothing = points.new_tensor([[torch.inf], [-torch.inf]]).expand(2, points.shape[-1])
-        groups = [points[period == index] for index in range(PERIODS)]
-        ranges = [group.quantile(levels, dim=0) if len(group) else nothing for group in groups]
-        low, high = torch.stack(ranges, 1).cpu()
+    def nothing(problem: Problem) -> "Coverage":
+        low = torch.full((PERIODS, len(problem.x0) + 2), torch.inf, dtype=torch.float64)
         if problem.memoryless:
-            low[:, -2], high[:, -2] = -torch.inf, torch.inf
-        return Coverage(low, high)
+            low[:, -2] = -torch.inf
+        return Coverage(low, -low)
+
+    @staticmethod
+    def of(states: State, problem: Problem) -> "Coverage":
+        """The range of `states` [N]."""
+        points = _points(states).cpu()
+        period = _period(states.t, problem.horizon).cpu()[:, None].expand_as(points)
+        low, high = Coverage.nothing(problem)
+        return Coverage(
+            low.scatter_reduce(0, period, points, "amin"),
+            high.scatter_reduce(0, period, points, "amax"),
+        )
+
+    def join(self, other: "Coverage") -> "Coverage":
+        return Coverage(torch.minimum(self.low, other.low), torch.maximum(self.high, other.high))
 
     def outside(self, state: State, horizon: float) -> Tensor:
         """Which of each state's (x, b₀, b₁) lie beyond the range, as [..., d + 2]."""

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ctrsq.models.base import ActionValues, QFunction
 from ctrsq.models.mlp import MLP
-from ctrsq.models.network import perceptron, squash
+from ctrsq.models.network import Perceptron, squash
 from ctrsq.models.problem import Problem
 from ctrsq.models.scales import Scales
 from ctrsq.rollout import State
@@ -28,17 +28,17 @@ class GenericQ(QFunction):
         self.register_buffer("nodes", actions.grid()[0])
         self.register_buffer("half_width", (self.nodes.amax(0) - self.nodes.amin(0)) / 2 + 1e-12)
         inputs = scales.state_size + scales.clock_size
-        self.of_state = perceptron(inputs, width, width, depth, gain=0.01)
-        self.of_action = perceptron(actions.size, width, width, depth, gain=1.0)
+        self.of_state = Perceptron(inputs, width, width, depth, gain=0.01)
+        self.of_action = Perceptron(actions.size, width, width, depth, gain=1.0)
 
     def embed(self, action: Tensor) -> Tensor:
-        return self.of_action(3 * (action - self.scales.neutral_action) / self.half_width)
+        position = 3 * (action - self.scales.neutral_action) / self.half_width
+        return self.of_action(position.movedim(-1, 0)).movedim(0, -1)
 
     def forward(self, state: State) -> "Tabulated":
         scales = self.scales
-        features = self.of_state(
-            torch.cat([squash(scales.standardize(state)), scales.clock(state)], -1)
-        )
+        inputs = torch.cat([squash(scales.standardize(state)), scales.clock(state)])
+        features = self.of_state(inputs).movedim(0, -1)
         return Tabulated(self, state, features * scales.rate_unit() / math.sqrt(features.shape[-1]))
 
 
@@ -57,13 +57,15 @@ class Tabulated(ActionValues):
     def displacement(self, noise: Tensor) -> Tensor:
         return self.actions.complete(noise) * self.q.half_width
 
-    def probes(self, size: float, generator: torch.Generator) -> Tensor:
-        """One near the mode to place it exactly, and one anywhere, to find a better peak."""
+    def probe(self, size: float, generator: torch.Generator) -> Tensor:
+        """Half are near the mode, to place it exactly, and half anywhere, to find a better peak."""
         noise = torch.empty_like(self.mode[..., : self.actions.dimension])
-        near = self.mode + size / 3 * self.displacement(noise.normal_(generator=generator))
+        near = self.mode + size / 5 * self.displacement(noise.normal_(generator=generator))
+        nodes = self.q.nodes
         index = torch.empty_like(self.state.t, dtype=torch.long)
-        anywhere = self.q.nodes[index.random_(len(self.q.nodes), generator=generator)]
-        return self.actions.project(torch.stack([near, anywhere]))
+        index.random_(2 * len(nodes), generator=generator)
+        anywhere = (index < len(nodes))[..., None]
+        return self.actions.project(torch.where(anywhere, nodes[index % len(nodes)], near))
 
     def emphasis(self, action: Tensor) -> Tensor:
         distance = ((action - self.mode) / self.q.half_width).square().sum(-1)

@@ -4,19 +4,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from ctrsq import checks
-from ctrsq.models.base import Model, Payoff, QFunction, Recipe, Valuation, ValueFunction
-from ctrsq.models.network import combine, perceptron, squash
-from ctrsq.models.problem import Problem
+from ctrsq.models.base import Model, Payoff, QFunction, Valuation, ValueFunction
+from ctrsq.models.network import Perceptron, affine, squash
 from ctrsq.models.quadratic import Quadratic, Shape
 from ctrsq.models.scales import Scales
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State
 
-import os, json
-X = json.loads(os.environ.get("X", "{}"))
+SUDDEN = 0.03  # the share of the horizon that counts as its last moments
+LEAST_STIFFNESS = 0.02  # in rate units; with none, a flat q would never move its peak again
 
 
 class NetworkValue(ValueFunction):
@@ -36,19 +34,19 @@ class NetworkValue(ValueFunction):
         self.in_money = risk.invertible and not self.soft
         heads = 2 + (not risk.invertible) + self.soft
         inputs = scales.state_size + 1
-        self.net = perceptron(inputs + scales.clock_size, heads * (inputs + 1), width, depth)
+        self.net = Perceptron(inputs + scales.clock_size, heads * (inputs + 1), width, depth)
 
     def forward(self, state: State) -> Valuation:
         scales, discount_factor = self.scales, state.discount_factor
         payoff = self.payoff(state)
         terminal = ((payoff - state.net_reward) - scales.center[-1]) / scales.spread[-1]
-        z = torch.cat([scales.standardize(state), terminal[..., None]], -1)
-        outputs = self.net(torch.cat([squash(z), scales.clock(state)], -1))
-        heads = combine(outputs, functional.pad(z, (0, 1), value=1.0)).unbind(-1)
+        z = torch.cat([scales.standardize(state), terminal[None]])
+        outputs = self.net(torch.cat([squash(z), scales.clock(state)]))
+        heads = affine(outputs, z).unbind()
 
         left = scales.time_left(state)
-        sudden = left / (left + X.get("eps", 0.03))  # for what is gained in the last moments
-        gain = scales.gain_spread * (left * heads[0] + X.get("sud", 0.3) * sudden * heads[1])
+        sudden = left / (left + SUDDEN)  # for what is gained in the last moments
+        gain = scales.gain_spread * (left * heads[0] + 0.3 * sudden * heads[1])
         mean = payoff.double() + discount_factor * gain
         if self.risk.invertible:
             valuation = self._utility(mean)
@@ -78,21 +76,22 @@ class NetworkQ(QFunction):
         super().__init__(scales)
         actions = scales.problem.actions
         self.sizes = [actions.size * (scales.state_size + 1), actions.dimension]
-        self.net = perceptron(scales.state_size + scales.clock_size, sum(self.sizes), width, depth)
+        self.net = Perceptron(scales.state_size + scales.clock_size, sum(self.sizes), width, depth)
         self.shape = Shape(actions)
 
     def forward(self, state: State) -> Quadratic:
         scales = self.scales
         z = scales.standardize(state)
-        outputs = self.net(torch.cat([squash(z), scales.clock(state)], -1))
-        coefficients, stiffness = outputs.split(self.sizes, -1)
-        move = combine(coefficients, functional.pad(z, (0, 1), value=1.0))
+        outputs = self.net(torch.cat([squash(z), scales.clock(state)]))
+        coefficients, stiffness = outputs.split(self.sizes)
+        move = affine(coefficients, z).movedim(0, -1)
         lever = scales.lever(state)
         unit = scales.action_unit / lever
         aim = torch.addcmul(scales.neutral_action + scales.action_offset / lever, unit, move)
 
         def floored() -> Tensor:
-            return scales.rate_unit() * (functional.softplus(2 * stiffness) + X.get("floor", 0.02))
+            free = torch.exp(6 * torch.tanh(stiffness / 3)).movedim(0, -1)
+            return scales.rate_unit() * (free + LEAST_STIFFNESS)
 
         return Quadratic(scales, state, aim, unit, floored, self.shape)
 
@@ -101,6 +100,7 @@ class MLP(Model):
     """Two networks, each with `depth` hidden layers of `width` units."""
 
     name = "mlp"
+    iterations = 30
 
     def __init__(self, width: int = 32, depth: int = 2) -> None:
         self.width = checks.count("model.width", width, most=1024)
@@ -108,9 +108,6 @@ class MLP(Model):
 
     def arguments(self) -> dict[str, Any]:
         return {"width": self.width, "depth": self.depth}
-
-    def recipe(self, problem: Problem) -> Recipe:
-        return Recipe("soap", learning_rate=0.01, iterations=100, updates=6, paths=128)
 
     def value_function(self, scales: Scales, risk: RiskMeasure, payoff: Payoff) -> ValueFunction:
         return NetworkValue(scales, risk, payoff, self.width, self.depth)

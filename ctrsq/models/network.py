@@ -1,4 +1,8 @@
-"""The networks that the generic models are made of."""
+"""The networks that the generic models are made of.
+
+Tensors here have their features first, as [F, ...]. With few features and many states, that is
+about twice as fast as the usual layout, because every elementwise loop is long.
+"""
 
 import math
 
@@ -7,23 +11,61 @@ from torch import Tensor, nn
 from torch.nn import functional
 
 
-class Dense(nn.Module):
-    """A linear layer whose bias is its weight's last column, so both are preconditioned as one."""
+class Layer(nn.Module):
+    """An affine map from [inputs, ...] to [outputs, ...], with the bias as its matrix's last column.
 
-    def __init__(self, inputs: int, outputs: int, gain: float = 1.0) -> None:
+    Every learned parameter lives in a Layer, applied to each sample, because the optimiser reads
+    the samples' own gradients from its inputs and outputs. With no `gain`, it starts at zero.
+    """
+
+    def __init__(self, inputs: int, outputs: int, gain: float = 0.0, bias: bool = True) -> None:
         super().__init__()
-        self.weight = nn.Parameter(torch.randn(outputs, inputs + 1) * gain / math.sqrt(inputs + 1))
+        self.bias = bias
+        columns = inputs + bias
+        self.matrix = nn.Parameter(torch.randn(outputs, columns) * gain / math.sqrt(columns))
 
-    def forward(self, x: Tensor) -> Tensor:
-        return functional.linear(x, self.weight[:, :-1], self.weight[:, -1])
+    def forward(self, features: Tensor) -> Tensor:
+        flat, matrix = features.flatten(1), self.matrix
+        result = torch.addmm(matrix[:, -1:], matrix[:, :-1], flat) if self.bias else matrix @ flat
+        return result.unflatten(1, features.shape[1:])
+
+    def padded(self, features: Tensor) -> Tensor:
+        """What the whole matrix multiplies."""
+        ones = features.new_ones(int(self.bias), *features.shape[1:])
+        return torch.cat([features, ones])
 
 
-def perceptron(inputs: int, outputs: int, width: int, depth: int, gain: float = 0.0) -> nn.Module:
+class Numbers(nn.Module):
+    """Parameters that are the same for every sample. They start at zero."""
+
+    def __init__(self, count: int) -> None:
+        super().__init__()
+        self.layer = Layer(1, count, bias=False)
+
+    def forward(self, like: Tensor) -> Tensor:
+        """[count, *like.shape]."""
+        return self.layer(torch.ones_like(like)[None])
+
+    @property
+    def values(self) -> Tensor:
+        return self.layer.matrix[:, 0]
+
+
+class Perceptron(nn.Module):
     """`depth` hidden SiLU layers. With no `gain`, the output starts at zero."""
-    layers: list[nn.Module] = []
-    for size in [inputs] + [width] * (depth - 1):
-        layers += [Dense(size, width, gain=1.5), nn.SiLU()]
-    return nn.Sequential(*layers, Dense(width, outputs, gain))
+
+    def __init__(
+        self, inputs: int, outputs: int, width: int, depth: int, gain: float = 0.0
+    ) -> None:
+        super().__init__()
+        sizes = [inputs] + [width] * (depth - 1)
+        self.hidden = nn.ModuleList(Layer(size, width, gain=1.5) for size in sizes)
+        self.output = Layer(width, outputs, gain)
+
+    def forward(self, features: Tensor) -> Tensor:
+        for layer in self.hidden:
+            features = functional.silu(layer(features))
+        return self.output(features)
 
 
 def squash(z: Tensor) -> Tensor:
@@ -31,11 +73,11 @@ def squash(z: Tensor) -> Tensor:
     return z * torch.rsqrt(1 + z * z / 16)
 
 
-def combine(coefficients: Tensor, basis: Tensor) -> Tensor:
-    """Σⱼ coefficients[..., i·J + j]·basis[..., j], for a basis [..., J].
+def affine(coefficients: Tensor, z: Tensor) -> Tensor:
+    """I affine functions of `z` [F, ...], given their `coefficients` [I·(F + 1), ...].
 
-    A network that gives the coefficients of the state, and not the result itself, grows linearly
-    beyond its data, as values and controls tend to.
+    A network that gives these, and not the results themselves, grows linearly beyond its data, as
+    values and controls tend to.
     """
-    size = basis.shape[-1]
-    return (coefficients.unflatten(-1, (-1, size)) * basis[..., None, :]).sum(-1)
+    basis = torch.cat([z, torch.ones_like(z[:1])])
+    return (coefficients.unflatten(0, (-1, len(basis))) * basis).sum(1)

@@ -88,7 +88,9 @@ class Policy:
         t, y = _column("t", t, len(x)), _column("y", y, len(x))
         slack = 1e-6 * problem.horizon
         if (t < self.start - slack).any() or (t > problem.horizon + slack).any():
-            raise CtrsqError(f"t must lie between {self.start:g} and the horizon, {problem.horizon:g}.")
+            raise CtrsqError(
+                f"t must lie between {self.start:g} and the horizon, {problem.horizon:g}."
+            )
         discount_factor = torch.exp(-problem.discount * (t - self.start))
         return State(t, x, y - self.budget, discount_factor).map(lambda field: field.to(like))
 
@@ -137,5 +139,7 @@ def _tensor(name: str, value: Any) -> Tensor:
 def _column(name: str, value: Any, rows: int) -> Tensor:
     tensor = _tensor(name, value).double().cpu()
     if tensor.numel() not in (1, rows) or tensor.squeeze().ndim > 1:
-        raise CtrsqError(f"{name} must be a number or have shape [{rows}], not {list(tensor.shape)}.")
+        raise CtrsqError(
+            f"{name} must be a number or have shape [{rows}], not {list(tensor.shape)}."
+        )
     return tensor.reshape(-1).expand(rows)

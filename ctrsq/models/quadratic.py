@@ -9,12 +9,15 @@ from torch import Tensor, nn
 
 from ctrsq.envs import ActionSet
 from ctrsq.models.base import ActionValues
+from ctrsq.models.network import Layer
 from ctrsq.models.scales import Scales
 from ctrsq.rollout import State
 
+LEAST_SLOPE = 0.2  # of κ, in rate units, so that a flat q keeps its aim near the set
+
 
 class Shape(nn.Module):
-    """A lower-triangular L, so that LLᵀ is the curvature across the free action components."""
+    """A matrix L, so that LᵀL is the curvature across the free components of the action."""
 
     start: Tensor
 
@@ -22,18 +25,21 @@ class Shape(nn.Module):
         super().__init__()
         size = actions.dimension
         tied = actions.size - size  # a component that the others determine adds its own square
-        start = torch.linalg.cholesky(torch.eye(size) + tied * torch.ones(size, size))
-        self.register_buffer("start", start)
-        self.log_diagonal = nn.Parameter(torch.zeros(size))
-        self.below = nn.Parameter(torch.zeros(size, size))
+        start = torch.linalg.cholesky(torch.eye(size) + tied * torch.ones(size, size)).T
+        self.register_buffer("start", start.contiguous())
+        self.change = Layer(size, size, bias=False)
 
-    def forward(self) -> Tensor:
-        below = self.below.tril(-1) / math.sqrt(len(self.start))
-        return self.start @ (below + self.log_diagonal.exp().diag_embed())
+    def forward(self, error: Tensor) -> Tensor:
+        """L·error, from [..., dimension] to [dimension, ...]."""
+        started = (error @ self.start.T).movedim(-1, 0)
+        return started + self.change(started)
+
+    def matrix(self) -> Tensor:
+        return self.start + self.change.matrix.detach() @ self.start
 
 
 class Quadratic(ActionValues):
-    """q = −½ eᵀDLLᵀD e + κ(y − c)ᵀe, where e = a − c, in units of `unit`.
+    """q = −½ |LDe|² + κ(y − c)ᵀe, where e = a − c, in units of `unit`.
 
     The mode c is the projection of `aim` y onto the action set. So (y − c)ᵀe ≤ 0 over the set, and
     max q = 0 at c with no quadratic program. The diagonal D² is `stiffness()`, which is put off
@@ -58,13 +64,9 @@ class Quadratic(ActionValues):
         return self._stiffness()
 
     @cached_property
-    def factor(self) -> Tensor:
-        return self._shape()
-
-    @cached_property
     def _size(self) -> Tensor:
-        """The geometric mean of L's diagonal."""
-        return self.factor.detach().diagonal().log().mean().exp()
+        """The geometric mean of L's singular values."""
+        return (torch.linalg.slogdet(self._shape.matrix()).logabsdet / self.actions.dimension).exp()
 
     @cached_property
     def _curvature(self) -> Tensor:
@@ -73,26 +75,35 @@ class Quadratic(ActionValues):
     def advantage(self, action: Tensor) -> Tensor:
         error = (action - self.mode) / self.unit
         free = error[..., : self.actions.dimension] * self.stiffness.sqrt()
-        value = -(free @ self.factor).square().sum(-1) / 2
+        value = -self._shape(free).square().sum(0) / 2
         if self.actions.unlimited:
             return value
-        return value + self._curvature * ((self.aim - self.mode) / self.unit * error).sum(-1)
+        slope = self._curvature + LEAST_SLOPE * self.scales.rate_unit()
+        return value + slope * ((self.aim - self.mode) / self.unit * error).sum(-1)
 
     def displacement(self, noise: Tensor) -> Tensor:
         return self._unwhiten(noise * self._size)
 
-    def probes(self, size: float, generator: torch.Generator) -> Tensor:
+    def probe(self, size: float, generator: torch.Generator) -> Tensor:
         change = size * self.displacement(self._normals(generator).sign())
-        return self.actions.project(torch.stack([self.mode + change, self.mode - change]))
+        if self.actions.unlimited:
+            return self.mode + change
+        both = self.actions.project(torch.stack([self.mode + change, self.mode - change]))
+        moved = ((both - self.mode) / self.unit).square().sum(-1, keepdim=True)
+        return torch.where(moved[0] < moved[1] / 4, both[1], both[0])  # turn away from a limit
 
     def emphasis(self, action: Tensor) -> Tensor:
-        return 1 / self._curvature
+        """Far beyond a limit, the aim no longer moves the mode, and need not be exact."""
+        beyond = (self.aim - self.mode) / self.unit
+        if self.actions.dimension < self.actions.size:
+            beyond = beyond - beyond.mean(-1, keepdim=True)
+        return 1 / (self._curvature * (1 + 4 * beyond.square().mean(-1)))
 
     def log_partition(self, heat: Tensor) -> Tensor:
         if not self.actions.unlimited:
             return super().log_partition(heat)
         units = self.unit[..., : self.actions.dimension].abs()
-        variances = heat[..., None] * units**2 / (self.stiffness * self.factor.diagonal() ** 2)
+        variances = heat[..., None] * units**2 / (self.stiffness * self._size**2)
         return torch.log(2 * math.pi * variances).sum(-1) / 2
 
     def sample(self, heat: Tensor, generator: torch.Generator | None) -> Tensor:
@@ -107,6 +118,5 @@ class Quadratic(ActionValues):
         return self.mode.new_empty(shape).normal_(generator=generator)
 
     def _unwhiten(self, noise: Tensor, deviation: Tensor | float = 1.0) -> Tensor:
-        identity = torch.eye(len(self.factor), dtype=noise.dtype, device=noise.device)
-        inverse = torch.linalg.solve_triangular(self.factor, identity, upper=False)
-        return self.actions.complete(noise @ inverse * deviation) * self.unit
+        inverse = torch.linalg.inv_ex(self._shape.matrix()).inverse
+        return self.actions.complete(noise @ inverse.T * deviation) * self.unit

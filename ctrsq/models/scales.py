@@ -38,23 +38,23 @@ class Scales(nn.Module):
         self.clock_size = 2 + (problem.discount > 0)
 
     def standardize(self, state: State) -> Tensor:
-        """x, and b₀ where it matters: [..., state_size]."""
-        raw = state.x
-        if not self.problem.memoryless:
-            raw = torch.cat([raw, state.net_reward[..., None]], -1)
-        return (raw - self.center[: self.state_size]) / self.spread[: self.state_size]
+        """x, and b₀ where it matters, as [state_size, ...]."""
+        rows = [*state.x.unbind(-1), state.net_reward][: self.state_size]
+        column = (-1, *[1] * state.t.ndim)
+        center, spread = self.center[: len(rows)], self.spread[: len(rows)]
+        return (torch.stack(rows) - center.reshape(column)) / spread.reshape(column)
 
     def time_left(self, state: State) -> Tensor:
         """(T − t)/T, which is exactly 0 at the horizon."""
         return ((self.problem.horizon - state.t) / self.problem.horizon).clamp(min=0)
 
     def clock(self, state: State) -> Tensor:
-        """[..., clock_size]. The logarithm resolves the last moments, where values change fast."""
+        """[clock_size, ...]. The logarithm resolves the last moments, where values change fast."""
         left = self.time_left(state)
         features = [3 * left - 1.5, torch.log(left + 0.01) * 0.7 + 0.8]
         if self.problem.discount:
             features.append(state.discount_factor * torch.exp(self.problem.discount * state.t) - 1)
-        return torch.stack(features, -1)
+        return torch.stack(features)
 
     def lever(self, state: State) -> Tensor:
         """What turns an action into the quantity that is learned: wealth or 1, as [..., 1]."""
@@ -70,5 +70,5 @@ class Scales(nn.Module):
 
     def typicality(self, state: State) -> Tensor:
         """A weight near 1 for ordinary states, which falls as 1/distance² for outlying ones."""
-        distance = self.standardize(state).square().sum(-1) / math.sqrt(self.state_size)
+        distance = self.standardize(state).square().sum(0) / math.sqrt(self.state_size)
         return 1 / (1 + distance / 9)

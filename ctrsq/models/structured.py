@@ -7,9 +7,10 @@ order one, and `readout` gives them as the paper does. All start knowing nothing
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from ctrsq.models.base import Model, Payoff, QFunction, Recipe, Valuation, ValueFunction
+from ctrsq.models.base import Model, Payoff, QFunction, Valuation, ValueFunction
+from ctrsq.models.network import Numbers
 from ctrsq.models.problem import Problem
 from ctrsq.models.quadratic import Quadratic, Shape
 from ctrsq.models.scales import Scales
@@ -23,11 +24,11 @@ class StructuredValue(ValueFunction):
     def __init__(self, scales: Scales, alpha: float) -> None:
         super().__init__()
         self.scales, self.alpha = scales, alpha
-        self.rates = nn.Parameter(torch.zeros(3))  # θ × horizon
+        self.rates = Numbers(3)  # θ × horizon
 
     def forward(self, state: State) -> Valuation:
         left, alpha = self.scales.time_left(state).double(), self.alpha
-        p_x, p_xx, p_nl = (rate * left for rate in self.rates)
+        p_x, p_xx, p_nl = self.rates(state.t) * left
         b0, wealth = state.net_reward.double(), state.discount_factor * state.x[..., 0].double()
         room = 1 - alpha * b0
         c0 = b0 * (1 - alpha / 2 * b0) + room**2 / alpha * p_nl * _mean_decay(2 * (p_xx + p_nl))
@@ -43,10 +44,10 @@ class StructuredQ(QFunction):
         super().__init__(scales)
         self.alpha = alpha
         size = scales.problem.actions.dimension
-        self.hedge = nn.Parameter(torch.zeros(size))  # a₀, from equal weights
-        self.tilt = nn.Parameter(torch.zeros(size))  # a₁, in units of `tilt_unit`
-        self.shape = Shape(scales.problem.actions)  # sv, in units of `variance_unit`
-        self.exponents = nn.Parameter(torch.zeros(2))  # (c1e, c2e) × horizon
+        # a₀ from equal weights, a₁ in `tilt_unit`s, and (c1e, c2e) × horizon
+        self.sizes = [size, size, 1, 1]
+        self.numbers = Numbers(sum(self.sizes))
+        self.shape = Shape(scales.problem.actions)  # sv, in `variance_unit`s
 
     def tilt_unit(self) -> Tensor:
         return self.scales.action_unit[0] * self.alpha
@@ -57,10 +58,10 @@ class StructuredQ(QFunction):
     def forward(self, state: State) -> Quadratic:
         scales, actions = self.scales, self.scales.problem.actions
         left, b1 = scales.time_left(state)[..., None], state.discount_factor[..., None]
-        c1e, c2e = self.exponents
+        hedge, tilt, c1e, c2e = self.numbers(state.t).movedim(0, -1).split(self.sizes, -1)
         target = (1 / self.alpha - state.net_reward[..., None]) / b1 * torch.exp((c1e - c2e) * left)
         wealth = scales.lever(state)
-        free = self.hedge - self.tilt * self.tilt_unit() * (1 - target / wealth)
+        free = hedge - tilt * self.tilt_unit() * (1 - target / wealth)
         aim = scales.neutral_action + actions.complete(free)
 
         def stiffness() -> Tensor:
@@ -73,6 +74,7 @@ class Structured(Model):
     """The exact functional form for unlimited weights under mean-variance."""
 
     name = "structured"
+    iterations = 20
 
     def arguments(self) -> dict[str, Any]:
         return {}
@@ -87,9 +89,6 @@ class Structured(Model):
         missing = [need for need, met in needs.items() if not met]
         return f"it needs {' and '.join(missing)}" if missing else None
 
-    def recipe(self, problem: Problem) -> Recipe:
-        return Recipe("newton", learning_rate=1.0, iterations=60, updates=1, paths=512)
-
     def value_function(self, scales: Scales, risk: RiskMeasure, payoff: Payoff) -> ValueFunction:
         return StructuredValue(scales, scales.problem.variance_aversion or 0.0)
 
@@ -99,18 +98,18 @@ class Structured(Model):
     @torch.no_grad()
     def readout(self, value: ValueFunction, q: QFunction) -> dict[str, Tensor]:
         assert isinstance(value, StructuredValue) and isinstance(q, StructuredQ)
-        horizon, factor = q.scales.problem.horizon, q.shape()
-        p_x, p_xx, p_nl = value.rates / horizon
-        c1e, c2e = q.exponents / horizon
+        horizon, factor = q.scales.problem.horizon, q.shape.matrix()
+        p_x, p_xx, p_nl = value.rates.values / horizon
+        hedge, tilt, c1e, c2e = q.numbers.values.split(q.sizes)
         return {
             "P_x": p_x,
             "P_xx": p_xx,
             "P_nl": p_nl,
-            "a0": q.scales.neutral_action[:-1] + q.hedge,
-            "a1": q.tilt * q.tilt_unit(),
-            "sv": factor @ factor.T * q.variance_unit(),
-            "c1e": c1e,
-            "c2e": c2e,
+            "a0": q.scales.neutral_action[:-1] + hedge,
+            "a1": tilt * q.tilt_unit(),
+            "sv": factor.T @ factor * q.variance_unit(),
+            "c1e": c1e[0] / horizon,
+            "c2e": c2e[0] / horizon,
         }
 
 

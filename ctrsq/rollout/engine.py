@@ -83,13 +83,8 @@ class Simulator:
         `times` is any rising grid that starts at the state's time: [K + 1] for all paths or
         [K + 1, B] for each. It defaults to the env's own.
         """
-        paths = len(state.t)
-        for end in (self._times if times is None else times.to(self.like))[1:]:
-            if self.antithetic:
-                half = self.noise((paths + 1) // 2)
-                noise = torch.cat([half, -half])[:paths]
-            else:
-                noise = self.noise(paths)
+        for end in self._ends(times):
+            noise = self._step_noise(self.like.new_empty(len(state.t), self.noise_size))
             action = actor(state)
             state = self.step(state, action, end, noise)
             yield action, state
@@ -105,11 +100,20 @@ class Simulator:
             pass
         return state.payoff(self.env).double() - start.net_reward.double()
 
+    def _ends(self, times: Tensor | None) -> Tensor:
+        return (self._times if times is None else times.to(self.like))[1:]
+
+    def _step_noise(self, scratch: Tensor) -> Tensor:
+        if not self.antithetic:
+            return self.env.noise(scratch, self.generator)
+        half = self.env.noise(scratch[: (len(scratch) + 1) // 2], self.generator)
+        return torch.cat([half, -half])[: len(scratch)]
+
 
 def _apply(diffusion: Tensor, noise: Tensor) -> Tensor:
     """The product of [B, d, n] and [..., B, n]. A few noises are faster summed one by one."""
-    if noise.shape[-1] > 4:
-        return (diffusion * noise[..., None, :]).sum(-1)
+    if noise.shape[-1] > 4 or torch.compiler.is_compiling():  # a compiler fuses this form best
+        return torch.einsum("bdn,...bn->...bd", diffusion.to(noise.dtype), noise)
     shock = diffusion[..., 0] * noise[..., :1]
     for i in range(1, noise.shape[-1]):
         shock = torch.addcmul(shock, diffusion[..., i], noise[..., i : i + 1])

@@ -17,6 +17,12 @@ class State(NamedTuple):
     net_reward: Tensor  # [...], b₀: the discounted reward so far, less the budget
     discount_factor: Tensor  # [...], b₁
 
+    @staticmethod
+    def start(x: Tensor, t: float = 0.0) -> "State":
+        """Episodes that begin in `x` [B, d] at time `t`, with b₀ = 0 and b₁ = 1."""
+        zeros = torch.zeros_like(x[:, 0])
+        return State(zeros + t, x, zeros, zeros + 1)
+
     def map(self, function: Callable[[Tensor], Tensor]) -> "State":
         return State(*map(function, self))
 

@@ -1,0 +1,149 @@
+"""Damped Gauss-Newton steps for any module whose parameters live in Layers.
+
+A step solves (H + λ)d = g, where H = Σ w·ξξᵀ for the test functions ξ, by conjugate gradients with
+a Kronecker-factored preconditioner. H is never formed. The step shrinks with the residual, so the
+same settings serve problems of any scale, and nothing is carried from one step to the next.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ctrsq.learning import ranks
+from ctrsq.models.network import Layer
+
+CONJUGATE_STEPS = 8
+
+
+class Call(NamedTuple):
+    layer: Layer
+    inputs: Tensor  # [I, ...]
+    outputs: Tensor  # [O, ...]
+
+
+class Fit(NamedTuple):
+    """The least-squares problem that a martingale condition looks like near its solution."""
+
+    outputs: Tensor  # [...], whose gradients are the test functions
+    weights: Tensor  # [...]
+    residuals: Tensor  # [...], by how much each output seems to be off
+    boldness: float  # λ is the mean squared residual over this squared
+    longest: float  # the norm of a step, at most; the module is near linear over it
+
+
+def layers_of(module: nn.Module) -> list[Layer]:
+    return [each for each in module.modules() if isinstance(each, Layer)]
+
+
+@contextmanager
+def recording(module: nn.Module) -> Iterator[list[Call]]:
+    """Collect every differentiable call of the module's layers."""
+    calls: list[Call] = []
+
+    def record(layer: Layer, arguments: tuple[Tensor, ...], outputs: Tensor) -> None:
+        if outputs.requires_grad:
+            calls.append(Call(layer, arguments[0].detach(), outputs))
+
+    hooks = [layer.register_forward_hook(record) for layer in layers_of(module)]
+    try:
+        yield calls
+    finally:
+        for hook in hooks:
+            hook.remove()
+
+
+def newton_step(calls: list[Call], fit: Fit, gradients: dict[Layer, Tensor]) -> list[Tensor]:
+    """The change to take from each layer's matrix. `gradients` are already averaged over ranks."""
+    slopes = torch.autograd.grad(
+        fit.outputs.sum(), [call.outputs for call in calls], retain_graph=True
+    )
+    with torch.no_grad():
+        (energy,) = ranks.average([(fit.weights * fit.residuals.square()).sum() + 1e-20])
+        root, damping = (fit.weights / energy).sqrt().flatten(), fit.boldness**-2
+        blocks = [_Block(layer, calls, slopes, root) for layer in gradients]
+        factors = ranks.average([factor for block in blocks for factor in block.factors()])
+        inverses = [
+            _kronecker_inverse(*factors[2 * i : 2 * i + 2], damping) for i in range(len(blocks))
+        ]
+        shapes = [gradient.shape for gradient in gradients.values()]
+
+        def split(vector: Tensor) -> list[Tensor]:
+            parts = vector.split([shape.numel() for shape in shapes])
+            return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
+
+        def multiply(vector: Tensor) -> Tensor:
+            pairs = zip(blocks, split(vector), strict=True)
+            changes = torch.stack([block.push(part) for block, part in pairs]).sum(0)
+            (product,) = ranks.average([_join([block.pull(changes) for block in blocks])])
+            return product.add_(vector, alpha=damping)
+
+        def precondition(vector: Tensor) -> Tensor:
+            pairs = zip(inverses, split(vector), strict=True)
+            return _join([inverse(part) for inverse, part in pairs])
+
+        step = _conjugate_gradients(multiply, precondition, _join([*gradients.values()]) / energy)
+        return split(step * (fit.longest / step.norm()).clamp(max=1))
+
+
+class _Block:
+    """One layer's part of the Jacobian: for each sample and call, an outer product."""
+
+    def __init__(
+        self, layer: Layer, calls: list[Call], slopes: Sequence[Tensor], root: Tensor
+    ) -> None:
+        own = [index for index, call in enumerate(calls) if call.layer is layer]
+        self.samples = len(root)
+        self.inputs = torch.cat([layer.padded(calls[i].inputs).flatten(1) for i in own], 1)
+        joined = torch.cat([slopes[i].flatten(1) for i in own], 1)
+        self.slopes = (joined.reshape(-1, self.samples) * root).view(joined.shape)
+
+    def push(self, change: Tensor) -> Tensor:
+        """How each sample's output moves with this change to the matrix."""
+        return (change @ self.inputs).mul_(self.slopes).view(-1, self.samples).sum(0)
+
+    def pull(self, numbers: Tensor) -> Tensor:
+        """The transpose of `push`."""
+        return (self.slopes.view(-1, self.samples) * numbers).view_as(self.slopes) @ self.inputs.T
+
+    def factors(self) -> tuple[Tensor, Tensor]:
+        """Two matrices whose Kronecker product, over their common trace, is near this block of H."""
+        rows = (self.slopes * self.inputs.square().sum(0)) @ self.slopes.T
+        columns = (self.inputs * self.slopes.square().sum(0)) @ self.inputs.T
+        return rows, columns
+
+
+def _kronecker_inverse(rows: Tensor, columns: Tensor, damping: float) -> Callable[[Tensor], Tensor]:
+    trace = rows.trace() + 1e-30
+    (row_scales, left), (column_scales, right) = (
+        torch.linalg.eigh((factor / trace).nan_to_num(0.0, 0.0, 0.0).double())
+        for factor in (rows, columns)
+    )
+    spectrum = (torch.outer(row_scales.abs(), column_scales.abs()) + 1e-7) * trace + damping
+    left, right, spectrum = left.to(rows), right.to(rows), spectrum.to(rows)
+    return lambda matrix: left @ (left.T @ matrix @ right / spectrum) @ right.T
+
+
+def _conjugate_gradients(
+    multiply: Callable[[Tensor], Tensor], precondition: Callable[[Tensor], Tensor], target: Tensor
+) -> Tensor:
+    solution, residual, direction = torch.zeros_like(target), target, torch.zeros_like(target)
+    previous = target.new_ones(())
+    for _ in range(CONJUGATE_STEPS):
+        preferred = precondition(residual)
+        size = residual @ preferred
+        direction = preferred + size / (previous + 1e-30) * direction
+        image = multiply(direction)
+        length = size / (direction @ image + 1e-30)
+        solution, residual, previous = (
+            solution + length * direction,
+            residual - length * image,
+            size,
+        )
+    return solution
+
+
+def _join(parts: list[Tensor]) -> Tensor:
+    return torch.cat([part.flatten() for part in parts])
