@@ -114,6 +114,14 @@ def test_the_grid_follows_the_unit_of_money():
     assert value(1e5) == pytest.approx(value(1.0), rel=1e-5)
 
 
+def test_one_step_of_cvar_is_the_gaussian_formula():
+    first = torch.linspace(0, 1, 1001, dtype=torch.float64)
+    std = torch.hypot(0.1 * first, 0.12 * (1 - first))
+    best = float((1.25 - 0.1 * first - 1.754983 * std).max())
+    found = find_reference(Portfolio(min_weight=0, steps=1), CVaR(0.1))
+    assert found.value == pytest.approx(best, abs=2e-5)
+
+
 def test_a_kink_that_cash_keeps_sharp_is_resolved():
     env = Portfolio(**STOCK, min_weight=0, steps=5)
     assert find_reference(env, CVaR(0.1)).value == pytest.approx(1.004**5, abs=1e-4)

@@ -123,13 +123,14 @@ class Induction:
         usual = (
             7 if not self._budgeted else 12 if axes is self._axes else max(12, axes.points // 12)
         )
+        last = {1: max(48, 480 // self.steps), 2: max(24, 96 // self.steps)}  # by steps to go
         later: Callable[[Tensor], Tensor] = partial(self._terminal, budgets)
         chosen = []
         for step in reversed(range(self.steps)):
             t = step * self.env.horizon / self.steps
             axis = Axis(axes.centre[step], axes.scale[step], axes.points)
             nodes = axis.nodes()
-            noises, probabilities = normal_quadrature({1: 48, 2: 24}.get(self.steps - step, usual))
+            noises, probabilities = normal_quadrature(last.get(self.steps - step, usual))
             successors = partial(self._successors, t, nodes, later, noises)
             actions = self.choose(t, nodes, partial(self._worth, successors, probabilities))
             values = self._settle(successors(actions[:, :, None])[:, :, 0], probabilities)
