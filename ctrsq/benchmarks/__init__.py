@@ -1,0 +1,1 @@
+"""Timed comparisons with other solvers, and of ctrsq with itself at other sizes."""

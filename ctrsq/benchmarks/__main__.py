@@ -1,0 +1,3 @@
+from ctrsq.benchmarks.main import main
+
+raise SystemExit(main())

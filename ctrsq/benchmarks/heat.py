@@ -1,0 +1,42 @@
+"""One solver on one problem, against the clock. It runs as a process of its own."""
+
+from typing import Any
+
+from ctrsq.benchmarks import solvers
+from ctrsq.benchmarks.meters import Clock
+
+FIRST_SNAPSHOT = 0.25  # seconds of training
+SNAPSHOT_RATIO = 1.15
+
+
+def run(
+    solver: str, row: str, steps: int, seed: int, cap: float, device: str, overtime: float | None
+) -> dict[str, Any]:
+    """Train until the solver is done or `cap` seconds have gone, start-up included.
+
+    With `overtime`, stop at that multiple of the time that it took to reach the allowed gap.
+    """
+    clock = Clock(device)
+    solve = solvers.load(solver)
+    with clock.paused():
+        from ctrsq.benchmarks.judge import Judge
+
+        judge = Judge(row, steps)
+    imports = clock()
+    task = solvers.Task(
+        judge.env, judge.risk, judge.reference.budget, seed, device, lambda: clock() / cap
+    )
+    due, judged = FIRST_SNAPSHOT, 0.0
+    for snapshot in solve(task):
+        seconds = clock()
+        if seconds - imports >= due:
+            with clock.paused():
+                judge.add(seconds, snapshot())
+            due, judged = (seconds - imports) * SNAPSHOT_RATIO, seconds
+        if seconds >= cap:
+            break
+        if overtime and judge.reached and seconds >= overtime * judge.reached["seconds"]:
+            break
+    if judged != seconds:
+        judge.add(seconds, snapshot())
+    return {"imports": imports, "seconds": seconds} | judge.verdict()

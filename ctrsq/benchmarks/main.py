@@ -1,0 +1,124 @@
+"""The benchmarks' command line."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from importlib.util import find_spec
+from pathlib import Path
+
+import torch
+
+from ctrsq import checks
+from ctrsq.benchmarks import accuracy, race, rollout, scaling, solvers
+from ctrsq.benchmarks.jobs import Folder
+from ctrsq.errors import CtrsqError
+from ctrsq.evaluation.problems import PROBLEMS
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """The exit status: 1 for a failed job or a missed accuracy row, 2 for bad input."""
+    options = _parser().parse_args(argv)
+    try:
+        _check_device(options.device)
+        folder = Folder(
+            options.folder, options.redo, checks.count("--jobs", options.jobs, most=512)
+        )
+        passed = options.run(folder, options)
+    except CtrsqError as error:
+        print(f"Error: {error}", file=sys.stderr)
+        return 2
+    except KeyboardInterrupt:
+        print(f"Stopped. The finished jobs are kept in {options.folder}.", file=sys.stderr)
+        return 130
+    print(f"The results are in {folder.path}.", file=sys.stderr)
+    return 0 if passed else 1
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="ctrsq bench", description="Measure speed and accuracy.")
+    commands = parser.add_subparsers(required=True, metavar="BENCHMARK")
+
+    def command(name: str, run: object, summary: str | None) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            formatter_class=argparse.ArgumentDefaultsHelpFormatter,
+        )
+        sub.set_defaults(run=run)
+        sub.add_argument("--folder", type=Path, default="outputs/bench", help="the run folder")
+        sub.add_argument("--redo", action="store_true", help="run finished jobs again")
+        sub.add_argument("--jobs", type=int, default=1, help="processes at a time")
+        sub.add_argument("--device", default="cpu", help="cpu, cuda or another torch device")
+        return sub
+
+    def pick(sub: argparse.ArgumentParser, flag: str, names: Sequence[str], summary: str) -> None:
+        sub.add_argument(
+            flag, nargs="*", choices=names, default=names, metavar="NAME", help=summary
+        )
+
+    sub = command("race", _race, race.__doc__)
+    pick(sub, "--only", list(solvers.MODULES), "the solvers to run; with none, only report")
+    pick(sub, "--rows", list(race.ROWS), "the problems")
+    sub.add_argument("--seeds", type=int, default=3, help="how many seeds")
+    sub.add_argument("--cap", type=float, default=300.0, help="seconds for each job")
+
+    sub = command("rollout", _rollout, rollout.__doc__)
+    sub.add_argument("--paths", type=int, nargs="+", default=rollout.PATHS, help="batch sizes")
+    sub.add_argument("--repeats", type=int, default=5, help="timed rollouts, at least")
+
+    sub = command("scaling", _scaling, scaling.__doc__)
+    pick(sub, "--only", list(scaling.SERIES), "the series to run")
+
+    sub = command("accuracy", _accuracy, accuracy.__doc__)
+    pick(sub, "--rows", list(PROBLEMS), "the problems")
+    sub.add_argument("--seeds", type=int, default=5, help="how many seeds")
+    return parser
+
+
+def _race(folder: Folder, options: argparse.Namespace) -> bool:
+    if {"ppo", "sac"} & set(options.only):
+        _require("stable_baselines3")
+    cap = checks.number("--cap", options.cap, above=0)
+    only, rows = list(dict.fromkeys(options.only)), _some("--rows", options.rows)
+    return race.run(folder, only, rows, _seeds(options), cap, options.device)
+
+
+def _rollout(folder: Folder, options: argparse.Namespace) -> bool:
+    _require("torchsde")
+    sizes = [
+        checks.count("--paths", n, most=checks.MAX_PATHS) for n in dict.fromkeys(options.paths)
+    ]
+    repeats = checks.count("--repeats", options.repeats, most=1000)
+    return rollout.run(folder, sizes, repeats, options.device)
+
+
+def _scaling(folder: Folder, options: argparse.Namespace) -> bool:
+    return scaling.run(folder, _some("--only", options.only), options.device)
+
+
+def _accuracy(folder: Folder, options: argparse.Namespace) -> bool:
+    return accuracy.run(folder, _some("--rows", options.rows), _seeds(options), options.device)
+
+
+def _seeds(options: argparse.Namespace) -> int:
+    return checks.count("--seeds", options.seeds, most=1000)
+
+
+def _some(flag: str, names: Sequence[str]) -> list[str]:
+    if not names:
+        raise CtrsqError(f"{flag} needs at least one name.")
+    return list(dict.fromkeys(names))
+
+
+def _require(package: str) -> None:
+    if find_spec(package) is None:
+        raise CtrsqError(f"This benchmark needs {package}: pip install 'ctrsq[bench]'.")
+
+
+def _check_device(device: str) -> None:
+    try:
+        torch.zeros(1, device=device).item()
+    except Exception as error:  # each backend raises its own kind
+        cause = str(error).partition("\n")[0]
+        raise CtrsqError(f"--device {device} cannot be used here: {cause}") from error

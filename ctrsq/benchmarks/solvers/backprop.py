@@ -1,0 +1,99 @@
+"""Backpropagation through the simulator, as in deep hedging. Unlike ctrsq, it needs the model."""
+
+import copy
+import itertools
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+import torch._dynamo  # torch.optim loads it on first use, which would count as training
+from torch import Tensor, nn
+
+from ctrsq.benchmarks.solvers import Snapshot, Task
+from ctrsq.envs import Env, Execution, Weights
+from ctrsq.risk import MeanVariance
+from ctrsq.rollout import Simulator, State, time_grid
+
+
+class _Tuning(NamedTuple):
+    """The best of some thirty short trials. Like ctrsq, it may train on a coarser grid."""
+
+    steps: int
+    paths: int
+    width: int
+    rate: float
+    halving: int  # the iterations after which the learning rate has halved
+    momentum: float
+    input_unit: float  # in standard deviations of the pilot
+    output_unit: float
+
+
+_MEAN_VARIANCE = _Tuning(10, 4096, 16, 0.02, 30, 0.7, input_unit=4.0, output_unit=3.0)
+_EXECUTION = _Tuning(50, 512, 32, 0.03, 50, 0.9, input_unit=1.0, output_unit=1.0)
+_CVAR = _Tuning(20, 2048, 32, 0.05, 100, 0.9, input_unit=0.5, output_unit=1.0)
+
+
+class _Policy(nn.Module):
+    """A network of the scaled (t, x), plus a linear term. The raced problems need no b₀ or b₁."""
+
+    def __init__(self, env: Env, pilot: State, tuning: _Tuning) -> None:
+        super().__init__()
+        actions, inputs = env.actions, torch.cat([pilot.t[:, None], pilot.x], 1)
+        self.shift, self.scale = inputs.mean(0), inputs.std(0) * tuning.input_unit
+        self.center = actions.center().to(inputs)
+        self.reach = (inputs.new_tensor(actions.high) - inputs.new_tensor(actions.low)) / 2
+        self.direction = tuning.output_unit * torch.eye(actions.dimension, actions.size).to(inputs)
+        if isinstance(actions, Weights):
+            self.direction[:, -1] = -tuning.output_unit
+        self.bounded = actions.bounded
+        self.in_amounts = isinstance(actions, Weights) and actions.unlimited
+
+        size, width = inputs.shape[1], tuning.width
+        last = nn.Linear(width, actions.dimension)
+        nn.init.zeros_(last.weight)
+        nn.init.zeros_(last.bias)
+        hidden = [nn.Linear(size, width), nn.SiLU(), nn.Linear(width, width), nn.SiLU()]
+        self.network = nn.Sequential(*hidden, last).to(inputs)
+        self.linear = nn.Parameter(inputs.new_zeros(size, actions.dimension))
+
+    def forward(self, state: State) -> Tensor:
+        inputs = torch.cat([state.t[:, None], state.x], 1).to(self.shift)
+        scaled = (inputs - self.shift) / self.scale
+        offset = torch.addmm(self.network(scaled), scaled, self.linear) @ self.direction
+        if self.in_amounts:
+            wealth = inputs[:, 1:2]
+            offset = offset / torch.where(wealth == 0, 1.0, wealth)
+        elif self.bounded:
+            offset = offset.tanh() * self.reach
+        return (self.center + offset).to(state.x)
+
+
+def backprop(task: Task) -> Iterator[Snapshot]:
+    """Adam on the measure of a batch, with clipped gradients and a running average of weights."""
+    env, risk = task.env, task.risk
+    portfolio_tuning = _MEAN_VARIANCE if isinstance(risk, MeanVariance) else _CVAR
+    tuning = _EXECUTION if isinstance(env, Execution) else portfolio_tuning
+    torch.manual_seed(task.seed)
+    simulator = Simulator(env, task.seed, device=task.device, antithetic=True)
+    start = simulator.start(tuning.paths)
+    times = time_grid(env.horizon, min(tuning.steps, env.steps)).to(start.t)
+    policy = _Policy(env, _pilot(simulator, start, times), tuning)
+    average = copy.deepcopy(policy).requires_grad_(False)
+    optimizer = torch.optim.Adam(policy.parameters(), betas=(tuning.momentum, 0.95), fused=True)
+    for iteration in itertools.count():
+        optimizer.param_groups[0]["lr"] = tuning.rate / (1 + iteration / tuning.halving)
+        optimizer.zero_grad()
+        (-risk.score(simulator.outcomes(policy, start, times))).backward()
+        nn.utils.clip_grad_norm_(policy.parameters(), 0.3, foreach=True)
+        optimizer.step()
+        for mean, weight in zip(average.parameters(), policy.parameters(), strict=True):
+            mean.lerp_(weight.detach(), 5 / (5 + iteration))  # about the last fifth of the run
+        yield lambda: copy.deepcopy(average)
+
+
+def _pilot(simulator: Simulator, start: State, times: Tensor) -> State:
+    """The states that random constant actions reach."""
+    actions = simulator.env.actions
+    center = actions.center().to(start.x)
+    held = actions.project(center + torch.randn(len(start.t), actions.size, device=center.device))
+    return simulator.rollout(lambda _: held, start, times).states.flatten()
