@@ -178,7 +178,7 @@ class Learner:
             raise CtrsqError(
                 f"Every parameter of {self.model!r} must live in a ctrsq.models.Layer."
             )
-        self.source.find_action_units(self.risk, self.scales)
+        self._find_action_units()
         batch = self._collect(like.new_zeros(PILOT_PATHS))
         outcomes = self.payoff(batch.ends).double()
         if self.risk.positive:
@@ -189,6 +189,9 @@ class Learner:
         units.set_scales(self.scales, batch, self.payoff)
         self.scales.center[-2] -= self.plan.budget
         return batch
+
+    def _find_action_units(self) -> None:
+        self.source.find_action_units(self.risk, self.scales)
 
     def _layers(self) -> list[Any]:
         return layers_of(self.value) + layers_of(self.q)

@@ -7,6 +7,7 @@ from ctrsq.models.generic import Generic
 from ctrsq.models.mlp import MLP
 from ctrsq.models.network import Layer
 from ctrsq.models.policy import Policy
+from ctrsq.models.printed import Printed
 from ctrsq.models.problem import Problem
 from ctrsq.models.scales import Scales
 from ctrsq.models.structured import Structured
@@ -18,6 +19,7 @@ __all__ = [
     "Layer",
     "Model",
     "Policy",
+    "Printed",
     "Problem",
     "QFunction",
     "Scales",

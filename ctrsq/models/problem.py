@@ -4,6 +4,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from ctrsq.envs import ActionSet, Env, Weights
+from ctrsq.errors import CtrsqError
 from ctrsq.risk import Linear, MeanVariance, RiskMeasure
 
 LOOSE_LIMITS = 25.0  # weights that may range this far behave like unlimited ones
@@ -27,6 +28,11 @@ class Problem:
     @classmethod
     def of(cls, env: Env, risk: RiskMeasure, temperature: float = 0.0) -> "Problem":
         actions = env.actions
+        if temperature and not (actions.unlimited or actions.griddable):
+            raise CtrsqError(
+                "trainer.entropy needs unlimited actions, or bounded ones with at most two free "
+                "components: over any other set, ∫exp(q/τb₁)da is out of reach."
+            )
         loose = max(actions.high) - min(actions.low) > LOOSE_LIMITS
         return cls(
             x0=env.x0,

@@ -1,0 +1,122 @@
+"""A test of the orthogonality conditions E Σξδ = 0, with test functions that training never saw.
+
+The p-value rests on observed increments. Replayed ones are so free of noise that they would reject
+every approximation, so they serve only to measure how large the violation is.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctrsq.envs import Env
+from ctrsq.learning.cubature import replay_noise
+from ctrsq.learning.loss import increments
+from ctrsq.learning.simulated import FINEST
+from ctrsq.learning.transitions import Transitions
+from ctrsq.models import QFunction, ValueFunction
+from ctrsq.rollout import Simulator, State, time_grid
+
+STEPS = 200_000  # of all paths together, for a small problem
+REPLAYS = 100_000  # likewise
+EXPLORATION = 0.5  # in units of action
+NODES = 10  # the steps of an episode that are replayed
+_CHUNK = 20_000  # steps
+_STREAM = 0x3A271E  # mixed into the seed, so that no path was seen in training
+
+
+class MartingaleTest(NamedTuple):
+    p_value: float
+    conditions: int  # the test functions that are linearly independent on these paths
+    drift: float  # the largest |E Σξδ| over test functions with |ξ| ≤ 1: money an episode
+    drift_se: float
+    episodes: int
+
+
+@torch.no_grad()
+def check_on_fresh_paths(
+    env: Env,
+    value: ValueFunction,
+    q: QFunction,
+    budget: float,
+    *,
+    seed: int = 0,
+    paths: int | None = None,
+    replay: bool = True,
+) -> MartingaleTest:
+    """Explore around the greedy policy from b₀ = −budget, on the env's grid."""
+    like, steps = q.scales.center, min(env.steps, FINEST)
+    simulator = Simulator(env, seed ^ _STREAM, dtype=like.dtype, device=like.device)
+    paths = paths or max(64, int(STEPS / steps / (1 + (env.actions.size + len(env.x0)) / 25)))
+
+    def explorer(state: State) -> Tensor:
+        values = q(state)
+        noise = like.new_empty(paths, env.actions.dimension).normal_(generator=simulator.generator)
+        return env.actions.project(values.mode + values.displacement(EXPLORATION * noise))
+
+    start, times = simulator.start(paths, budget), time_grid(env.horizon, steps)
+    observed = Transitions.observed(simulator.rollout(explorer, start, times))
+    observed = observed.episodes(observed.finite())
+    result = check_on(value, q, observed)
+    if not replay:
+        return result
+    most = max(32, REPLAYS // (NODES * (2 * simulator.noise_size + 1)))
+    sharp = check_on(value, q, replayed(simulator, observed.episodes(slice(most)), NODES))
+    return result._replace(drift=sharp.drift, drift_se=sharp.drift_se)
+
+
+@torch.no_grad()
+def check_on(value: ValueFunction, q: QFunction, steps: Transitions) -> MartingaleTest:
+    """Set the sums Σξδ against their quadratic variation, which makes them χ² under the null."""
+    sums, squares = [], []
+    for part in steps.split(min(steps.dt.shape[1], math.ceil(steps.dt.numel() / _CHUNK))):
+        terms = increments(value, q, part)
+        tests = _test_functions(q, part.states, part.actions[0] - terms.action_values.mode)
+        products = (tests * terms.delta[0, ..., None] * steps.stretch).double()
+        sums.append(products.sum(0))
+        squares.append(products.flatten(0, 1).T @ products.flatten(0, 1))
+    episodes, variation = torch.cat(sums).cpu(), torch.stack(squares).sum(0).cpu()
+    total, count = episodes.sum(0), len(episodes)
+    inverse = torch.linalg.pinv(variation, rtol=1e-7, hermitian=True)
+    rank = (inverse @ variation).trace().round()
+    p_value = torch.special.gammaincc(rank / 2, total @ inverse @ total / 2).item() if rank else 1.0
+    worst = episodes[:, total.abs().argmax()]
+    error = worst.std(correction=min(1, count - 1)) / math.sqrt(count)
+    return MartingaleTest(p_value, int(rank), worst.mean().abs().item(), error.item(), count)
+
+
+def replayed(simulator: Simulator, observed: Transitions, nodes: int) -> Transitions:
+    """Some steps of each episode, evenly spread, with J(next)'s noise cancelled by replays."""
+    length, paths = observed.dt.shape
+    nodes, device = min(nodes, length), observed.dt.device
+    offsets = torch.randint(length, (paths,), generator=simulator.generator, device=device)
+    rows = (torch.arange(nodes, device=device)[:, None] * length + offsets) // nodes
+    chosen = rows, torch.arange(paths, device=device)
+    states, actions = observed.states.at(chosen), observed.actions[0][chosen]
+    noises, weights = replay_noise(simulator, nodes, paths)
+    ends = observed.successors.t[0, 0][chosen].flatten()
+    moved = simulator.step(states.flatten(), actions.flatten(0, 1), ends, noises.flatten(1, 2))
+    successors = moved.map(lambda field: field.unflatten(1, (nodes, paths))[:, None])
+    return Transitions(states, actions[None], successors, weights, length / nodes)
+
+
+def _test_functions(q: QFunction, states: State, deviation: Tensor) -> Tensor:
+    """[K, B, 18]: every product of a wave in time, a wave in the state and a step in the action.
+
+    Training's test functions are parameter gradients. These are fixed, and know nothing of them.
+    """
+    scales, one = q.scales, torch.ones_like(states.t)
+    z = scales.standardize(states)
+    away = (deviation * scales.lever(states) / scales.action_unit / EXPLORATION).movedim(-1, 0)
+    away = away[: scales.problem.actions.dimension]
+    of_time = [one, torch.cos(math.pi * scales.time_left(states))]
+    of_state = [one, _blend(z).sin(), z.square().mean(0).sqrt().cos()]
+    of_action = [one, _blend(away).tanh(), away.square().mean(0).tanh()]
+    weight = scales.typicality(states) ** 2  # outlying states would make the sums heavy-tailed
+    products = [weight * f * g * h for f in of_time for g in of_state for h in of_action]
+    return torch.stack(products, -1)
+
+
+def _blend(components: Tensor) -> Tensor:
+    return components.sum(0) / math.sqrt(len(components))

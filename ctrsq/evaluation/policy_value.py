@@ -1,0 +1,137 @@
+"""Policy evaluation: J and q of a given policy, and from them its OCE value."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from ctrsq import checks
+from ctrsq.envs import Env
+from ctrsq.errors import CtrsqError, warn
+from ctrsq.learning import Learner, Settings
+from ctrsq.models import Policy
+from ctrsq.models.following import Following, KnownJ
+from ctrsq.risk import RiskMeasure
+from ctrsq.rollout import Actor, State
+from ctrsq.rollout.log_file import Log, read_log
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Rule = Callable[[Tensor, Tensor], Any]  # from t [B] and x [B, d] to actions [B, m], or one [m]
+
+
+@dataclass(frozen=True)
+class PolicyValue:
+    """A policy's OCE `value`, the `budget` that attains it, and the functions behind them."""
+
+    value: float
+    budget: float
+    _learner: Learner = field(repr=False)
+
+    @torch.no_grad()
+    def J(self, t: Any, x: Any, b0: Any, b1: Any = 1.0) -> Tensor:
+        """[B], for `x` [B, d]. The others are numbers or [B]."""
+        return self._learner.value(self._state(t, x, b0, b1)).value
+
+    @torch.no_grad()
+    def q(self, t: Any, x: Any, b0: Any, b1: Any, a: Any) -> Tensor:
+        """[B], for actions `a` [B, m]."""
+        learner, state = self._learner, self._state(t, x, b0, b1)
+        return learner.q(state)(torch.as_tensor(a).to(state.x)) * learner.value(state).unit
+
+    def _state(self, t: Any, x: Any, b0: Any, b1: Any) -> State:
+        t, x, b0, b1 = (torch.as_tensor(each).to(self._learner.like) for each in (t, x, b0, b1))
+        if x.shape[1:] != (size := len(self._learner.env.x0),):
+            raise CtrsqError(f"x must have shape [B, {size}], not {list(x.shape)}.")
+        return State(t.expand(len(x)), x, b0.expand(len(x)), b1.expand(len(x)))
+
+
+def evaluate_policy(
+    env: Env,
+    risk: RiskMeasure,
+    policy: Policy | Rule,
+    *,
+    std: Any = None,
+    known_J: KnownJ | None = None,
+    data: "str | os.PathLike[str] | pd.DataFrame | Log | None" = None,
+    seed: int = 0,
+    **settings: Any,
+) -> PolicyValue:
+    """Learn J and q of `policy`, a function of (t, x) or a trained policy.
+
+    With `std`, the policy is Gaussian: it adds normal noise to each free component of the action.
+    With `known_J`, a function of (t, x, b₀, b₁), only q is learned. With `data`, a log of any other
+    policy replaces the simulator. `settings` are those of training, such as `entropy`.
+    """
+    if unknown := settings.keys() - Settings.__dataclass_fields__.keys():
+        raise CtrsqError(f"evaluate_policy has no option {', '.join(sorted(unknown))}.")
+    chosen = Settings(**settings)
+    if chosen.entropy and std is None:
+        raise CtrsqError("A deterministic policy has no finite entropy. Give it a std.")
+    log = data
+    if not isinstance(log, Log | None):
+        log = read_log(log, len(env.x0), env.actions.size)
+    rewarded = env.overrides("reward") or (log is not None and log.reward is not None)
+    model = Following(_actor(env, policy, rewarded), _deviations(env, std), known_J)
+    learner = _Evaluator(env, risk, model, seed, settings=chosen, log=log)
+    while not learner.done:
+        learner.step()
+    if chosen.iterations is None and not learner.schedule.settled:
+        warn("The policy's value was still drifting when its evaluation stopped.")
+    return PolicyValue(learner.plan.value, learner.plan.budget, learner)
+
+
+class _Evaluator(Learner):
+    """A policy has a value even where the pilot finds that the problem has no optimum."""
+
+    def _find_action_units(self) -> None:
+        with contextlib.suppress(CtrsqError):
+            super()._find_action_units()
+
+
+def _deviations(env: Env, std: Any) -> list[float] | None:
+    if std is None:
+        return None
+    if not env.actions.unlimited:
+        raise CtrsqError("A Gaussian policy needs unlimited actions.")
+    given, size = checks.vector("std", std), env.actions.dimension
+    if len(given) not in (1, size):
+        raise CtrsqError(
+            f"std has {len(given)} entries for {size} free component(s) of the action."
+        )
+    return [checks.number("std", each, above=0) for each in given] * (size // len(given))
+
+
+def _actor(env: Env, policy: Policy | Rule, rewarded: bool) -> Actor:
+    if isinstance(policy, Policy):
+        if rewarded and not policy.problem.memoryless:
+            raise CtrsqError(
+                "This policy reacts to the reward so far, which b₀ mixes with the budget that is "
+                "searched for. Score it on fresh paths with `ctrsq evaluate`."
+            )
+        return _actor(env, policy.act, rewarded)
+    if not callable(policy):
+        raise CtrsqError(
+            f"policy must be a function of (t, x) or a trained policy, not {policy!r}."
+        )
+
+    def act(state: State) -> Tensor:
+        action = torch.as_tensor(policy(state.t, state.x.nan_to_num(0.0, 0.0, 0.0))).to(state.x)
+        shape = (len(state.t), env.actions.size)
+        if action.shape not in (shape, shape[1:]):
+            raise CtrsqError(
+                f"policy must return shape [B, m] = {list(shape)}, not {list(action.shape)}."
+            )
+        return action.expand(shape)
+
+    first = act(State.start(torch.tensor([env.x0] * (env.actions.size + 1))))
+    if not torch.allclose(first, env.actions.project(first), atol=1e-4):
+        raise CtrsqError(
+            f"The policy's first action, {first[0].tolist()}, is not in {env.actions}."
+        )
+    return act
