@@ -1,0 +1,11 @@
+_target_: ctrsq.Portfolio
+mu: [0.15, 0.25]    # each asset's drift, a year
+sigma: [0.1, 0.12]  # each asset's volatility, a year
+corr: 0.0           # one number for every pair, or a matrix
+cash_rate: null     # null: no cash
+min_weight: null    # null, a number or a list; cash counts as a holding
+max_weight: null    # the same
+contribution: 0.0   # money paid in, a year
+x0: 1.0             # wealth at the start
+horizon: 1.0        # years
+steps: 1000         # the grid on which the policy acts and is scored

@@ -1,0 +1,1 @@
+name: auto  # structured where that fits, else mlp

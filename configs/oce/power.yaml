@@ -1,0 +1,2 @@
+_target_: ctrsq.Power
+gamma: 3.0  # relative risk aversion

@@ -1,0 +1,13 @@
+defaults:
+  - env: portfolio
+  - oce: mv
+  - model: auto
+  - trainer: default
+  - _self_
+
+seed: 0
+device: auto      # auto, cpu, cuda or cuda:N
+data: null        # a log of episodes to learn from, in place of the env's dynamics
+resume: null      # a run folder to carry on in
+eval_paths: null  # fresh paths for the final scores; null: by the size of the problem
+threads: 1        # PyTorch's, in each process; the result's last bits depend on it

@@ -1,0 +1,58 @@
+"""Training and loading from Python."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from ctrsq.envs import Env
+from ctrsq.errors import CtrsqError
+from ctrsq.learning import Settings
+from ctrsq.models import Model, Policy
+from ctrsq.risk import RiskMeasure
+from ctrsq.runs.events import Listener
+from ctrsq.runs.folder import read_policy_file
+from ctrsq.runs.job import Job
+from ctrsq.runs.loop import Result, run_job
+
+PathLike = str | os.PathLike[str]
+
+
+def train(
+    env: Env,
+    risk: RiskMeasure,
+    *,
+    model: Model | str = "auto",
+    seed: int = 0,
+    device: torch.device | str = "auto",
+    data: Any = None,
+    trainer: Settings = Settings(),  # noqa: B008 (frozen)
+    eval_paths: int | None = None,
+    threads: int = 1,
+    run_dir: PathLike | None = None,
+    resume: PathLike | None = None,
+) -> Result:
+    """Learn the best policy for `env` under `risk`, and score it on `eval_paths` fresh paths.
+
+    The result has `.policy`, `.summary` and `.folder`. With `data`, a log file or a DataFrame,
+    learning uses that alone. Nothing is written unless `run_dir` names a new run folder, or
+    `resume` one to carry on in. A run that has not converged raises a `CtrsqWarning`.
+    """
+    job = Job(env, risk, model, seed, device, data, trainer, eval_paths, threads)
+    folders = [Path(given).expanduser() for given in (resume, run_dir) if given is not None]
+    if len({folder.resolve() for folder in folders}) > 1:
+        raise CtrsqError("A resumed run carries on in its own folder: leave run_dir out.")
+    if not folders:
+        return run_job(job)
+    return run_job(job, folders[0], resume=resume is not None, listeners=file_reports(folders[0]))
+
+
+def load(run: PathLike) -> Policy:
+    """The policy in a run folder. It needs none of the env's code, and no code is executed."""
+    return Policy.from_data(read_policy_file(run)["policy"])
+
+
+def file_reports(folder: Path) -> list[Listener]:
+    """The listeners that write TensorBoard's events and report.html."""
+    return []

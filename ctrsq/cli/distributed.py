@@ -1,0 +1,36 @@
+"""Joining the other processes of a torchrun job."""
+
+import os
+from collections.abc import Iterator
+from contextlib import contextmanager
+from datetime import timedelta
+
+import torch
+import torch.distributed as dist
+
+from ctrsq.runs.job import choose_device
+
+PATIENCE = timedelta(minutes=10)  # with a rank that neither answers nor drops its connection
+
+
+@contextmanager
+def process_group(device: str) -> Iterator[None]:
+    """Alone, nothing happens. A lost rank raises `ConnectionError` in the others."""
+    if os.environ.get("WORLD_SIZE", "1") == "1" or "RANK" not in os.environ:
+        yield
+        return
+    on_gpu = choose_device(device).type == "cuda"
+    if on_gpu:
+        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
+    dist.init_process_group("cpu:gloo,cuda:nccl" if on_gpu else "gloo", timeout=PATIENCE)
+    try:
+        yield
+    except RuntimeError as error:
+        if not isinstance(error, dist.DistError) and "gloo" not in str(error):
+            raise
+        raise ConnectionError(
+            "Another process of this job has died or stopped answering. To carry on from the last "
+            "checkpoint, repeat the command with resume=RUN, where RUN is the run folder."
+        ) from error
+    finally:
+        dist.destroy_process_group()

@@ -1,0 +1,1 @@
+"""What people read: the terminal, TensorBoard, plots and HTML pages."""

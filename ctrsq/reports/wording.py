@@ -1,0 +1,102 @@
+"""A summary in words and table cells, the same in the terminal and on the page."""
+
+import math
+from typing import Any
+
+Summary = dict[str, Any]
+
+LABELS = {
+    "learned": "learned",
+    "best_constant": "best constant action",
+    "equal_weight": "equal weights",
+    "optimum": "optimum",
+}
+SCORE_COLUMNS = ["policy", "objective", "mean", "std"]
+MODEL_ONLY = (
+    "Scores under the env's own drift and diffusion, which played no part in learning. "
+    "They say nothing about the logged system unless that model is right."
+)
+
+
+def number(value: float | None, digits: int = 5) -> str:
+    if value is None or not math.isfinite(value):
+        return "n/a"
+    return f"{value:,.0f}" if 10**digits <= abs(value) < 1e12 else f"{value:.{digits}g}"
+
+
+def with_error(value: float | None, error: float | None) -> str:
+    """The value to the second digit of its error.
+
+    >>> with_error(1.457364, 0.00213), with_error(104321.7, 250.0), with_error(1.457364, 0.0)
+    ('1.4574 ± 0.0021', '104,322 ± 250', '1.457364')
+    """
+    if value is None or not error or not math.isfinite(error) or error < 1e-9 * abs(value):
+        return number(value, 7)
+    places = max(0, 1 - math.floor(math.log10(error)))
+    if places > 9 or max(abs(value), error) >= 1e12:
+        return f"{value:.5g} ± {error:.2g}"
+    return f"{value:,.{places}f} ± {error:,.{places}f}"
+
+
+def headline(summary: Summary) -> str:
+    return f"{summary['env']} under {summary['risk']}, {summary['model']} model"
+
+
+def simulated(summary: Summary) -> Summary:
+    """The figures that come from the env's model. With a log they stand apart, or are absent."""
+    if "under_env_model" in summary:
+        return summary["under_env_model"] or {"policies": {}}
+    return summary
+
+
+def label(name: str, figures: Summary) -> str:
+    bound = name == "optimum" and figures.get("reference_is_bound")
+    return "reference" if bound else LABELS[name]
+
+
+def score_rows(figures: Summary) -> list[list[str]]:
+    return [
+        [
+            label(name, figures),
+            with_error(score["objective"], score["objective_se"]),
+            number(score["mean"]),
+            number(score["std"], 4),
+        ]
+        for name, score in figures["policies"].items()
+    ]
+
+
+def score_notes(figures: Summary) -> list[str]:
+    """What the table of scores shows, and how the policy compares."""
+    if not figures["policies"]:
+        return [figures["scoring_error"]] if figures.get("scoring_error") else []
+    notes = [f"All on the same {figures['eval_paths']:,} fresh paths; ± is one standard error."]
+    if figures["gap"] is None:
+        notes.append("No reference solution is known for this problem, so there is no gap.")
+    else:
+        gap, error = figures["gap"], figures["gap_se"]
+        size = with_error(gap, error) if error else f"{gap:.2g} (exact)"
+        target = label("optimum", figures)
+        notes.append(
+            f"Gap to the {target}: {size}. It is measured directly, so it is much sharper than "
+            f"the objectives above. The {target} is {number(figures['reference'], 7)} "
+            f"({figures['reference_method']})."
+            + (" A policy can do better than this." if figures["reference_is_bound"] else "")
+        )
+    if figures["advantage"] is not None:
+        lead = with_error(figures["advantage"], figures["advantage_se"])
+        notes.append(f"Lead over the best constant action, path by path: {lead}.")
+    return notes
+
+
+def training_notes(summary: Summary) -> list[str]:
+    return [
+        f"The learner's own estimates: value {number(summary['value'], 6)}, "
+        f"budget {number(summary['budget'], 6)}.",
+        f"Trained on {summary['episodes']:,} episodes, in {summary['iterations']:,} iterations "
+        f"and {summary['train_seconds']:.1f} s.",
+    ]
+
+
+def verdict(summary: Summary) -> str:
+    return "Converged." if summary["converged"] else "NOT CONVERGED: do not take this as solved."

@@ -1,0 +1,137 @@
+"""The training loop. It emits events, and knows none of those who listen."""
+
+import time
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+
+from ctrsq.errors import warn
+from ctrsq.learning import Diverged, ranks
+from ctrsq.models import Policy
+from ctrsq.runs import checkpoints
+from ctrsq.runs import folder as files
+from ctrsq.runs.events import Listener, Row, Run
+from ctrsq.runs.job import Job
+from ctrsq.runs.monitor import Monitor
+from ctrsq.runs.process import StopRequest, isolated, on_first_rank
+from ctrsq.runs.summary import Summary, summarize
+
+
+@dataclass(frozen=True)
+class Result:
+    policy: Policy
+    summary: Summary = field(repr=False)
+    folder: Path | None
+
+
+def run_job(
+    job: Job,
+    folder: Path | None = None,
+    *,
+    resume: bool = False,
+    listeners: Sequence[Listener] = (),
+) -> Result:
+    """Train and score. Bad input is refused before `folder` is made."""
+    with isolated(job.threads, job.seed), ExitStack() as stack:
+        if folder is not None and not resume:
+            on_first_rank(lambda: files.refuse_used(folder))
+        run = _prepare(job)
+        summary = _take_over(run, folder, resume, stack) if folder is not None else None
+        if summary is None:
+            loop = _Loop(run, folder, listeners if ranks.rank() == 0 else ())
+            for listener in loop.listeners:
+                stack.callback(listener.close)
+            loop.train()
+            summary = on_first_rank(loop.finish)
+    if not summary["converged"]:
+        warn(f"The run has not converged. {' '.join(summary['doubts'])}")
+    return Result(run.learner.policy(), summary, folder)
+
+
+def _prepare(job: Job) -> Run:
+    log = job.read_log()
+    began = time.perf_counter()
+    learner = job.learner(log)
+    seconds = time.perf_counter() - began
+    return Run(job, learner, log, job.describe(learner, log), train_seconds=seconds)
+
+
+def _take_over(run: Run, folder: Path, resume: bool, stack: ExitStack) -> Summary | None:
+    """Claim the folder and load what it holds. A run with nothing left to do gives its summary."""
+    on_first_rank(lambda: stack.enter_context(files.claim(folder, new=not resume)))
+    if not resume:
+        return None
+    checkpoints.restore(run, on_first_rank(lambda: files.read_checkpoint(folder)))
+    whole = run.learner.done and all((folder / name).exists() for name in files.RESULTS)
+    summary = on_first_rank(lambda: files.read_summary(folder) if whole else None)
+    if summary is None and ranks.rank() == 0:
+        for name in files.RESULTS:
+            (folder / name).unlink(missing_ok=True)
+    return summary
+
+
+class _Loop:
+    def __init__(self, run: Run, folder: Path | None, listeners: Sequence[Listener]) -> None:
+        self.run, self.folder, self.listeners = run, folder, listeners
+        self.monitor = Monitor(run) if folder is not None or listeners else None
+
+    def train(self) -> None:
+        run, learner = self.run, self.run.learner
+        with StopRequest(enabled=self.folder is not None) as stop:
+            if not run.history:
+                self._record({"budget": learner.plan.budget, "value": learner.plan.value})
+            self._save()
+            if self.folder is not None and ranks.rank() == 0:
+                checkpoints.save_config(run, self.folder)
+            for listener in self.listeners:
+                listener.started(run)
+            while not learner.done and not stop.agreed(learner.like):
+                self._step()
+            self._save()
+
+    def finish(self) -> Summary:
+        if self.folder is not None:
+            checkpoints.save_policy(self.run, self.folder)
+        for listener in self.listeners:
+            listener.trained(self.run)
+        scores, summary = summarize(self.run)
+        for listener in self.listeners:
+            listener.scored(self.run, scores, summary)
+        if self.folder is not None:
+            files.write_json(self.folder / files.SUMMARY, summary)
+        return summary
+
+    def _step(self) -> None:
+        run, began, episodes = self.run, time.perf_counter(), self.run.learner.episodes
+        try:
+            figures = run.learner.step()
+        except Diverged as error:
+            if self.folder is None:
+                raise
+            kept = self.folder / files.CHECKPOINT
+            raise Diverged(f"{error} The last finite checkpoint is {kept}.") from None
+        seconds = time.perf_counter() - began
+        run.train_seconds += seconds
+        speed = (run.learner.episodes - episodes) / seconds
+        row = self._record(figures | {"episodes_per_second": speed})
+        for listener in self.listeners:
+            listener.stepped(run, row)
+        if run.learner.iteration % run.job.trainer.checkpoint_every == 0:
+            self._save()
+
+    def _record(self, figures: Row) -> Row:
+        run = self.run
+        row = {
+            "iteration": run.learner.iteration,
+            "episodes": run.learner.episodes,
+            "seconds": run.train_seconds,
+            **figures,
+            **(self.monitor.figures() if self.monitor and ranks.rank() == 0 else {}),
+        }
+        run.history.append(row)
+        return row
+
+    def _save(self) -> None:
+        if self.folder is not None:
+            checkpoints.save(self.run, self.folder)
