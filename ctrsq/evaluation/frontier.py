@@ -1,0 +1,114 @@
+"""Risk against return as risk aversion varies, for the policy and for the best constant action."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from ctrsq import checks
+from ctrsq.envs import Env
+from ctrsq.errors import CtrsqError, warn
+from ctrsq.evaluation.contest import Contest, Progress, hold_contest, one_thread
+from ctrsq.evaluation.scoring import Score, default_paths
+from ctrsq.learning import Learner, Settings
+from ctrsq.models import Model
+from ctrsq.risk import CVaR, Log, Power, RiskMeasure
+
+TAIL = 0.1  # of the outcomes whose mean is given at every point
+MOST_PATHS = 20_000  # all of which a score keeps, for that mean
+MULTIPLES = (0.5, 1, 2, 4, 8, 16)  # of the measure's own alpha or gamma
+SHARES = {"weight": (0.1, 0.2, 0.35, 0.5, 0.75, 1.0), "tail": (0.5, 0.35, 0.2, 0.1, 0.05)}
+
+
+@dataclass(frozen=True)
+class Frontier:
+    """A contest for each value of the measure's `parameter`, all scored on the same paths."""
+
+    risk: RiskMeasure
+    parameter: str
+    points: dict[float, Contest]
+    failures: dict[float, str]
+    components: list[str]  # the names of the action's
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Two for each point, as plain data."""
+        rows = []
+        for value, contest in self.points.items():
+            problem = contest.policy.problem
+            first = contest.policy.act(0.0, torch.tensor([problem.x0], dtype=torch.float64))[0]
+            lead, lead_se = contest.learned.minus(contest.fixed)
+            learned = {"lead": lead, "lead_se": lead_se, "doubt": contest.doubt}
+            for strategy, score, action, more in (
+                ("policy", contest.learned, first, learned),
+                ("constant", contest.fixed, contest.action, dict.fromkeys(learned)),
+            ):
+                head = {self.parameter: value, "strategy": strategy}
+                rows.append(head | _figures(score) | more | {"first_action": action.tolist()})
+        return rows
+
+
+def trace_frontier(
+    env: Env,
+    risk: RiskMeasure,
+    values: Sequence[float] | None = None,
+    *,
+    model: Model | str = "auto",
+    seed: int = 0,
+    device: torch.device | str = "cpu",
+    settings: Settings = Settings(),  # noqa: B008 (frozen)
+    progress: Progress = lambda done, total: None,
+) -> Frontier:
+    """A value at which training fails is reported and left out, unless all do."""
+    risk = Power(1.0) if type(risk) is Log else risk
+    parameter, measures = _measures(risk, values)
+    paths = min(MOST_PATHS, 2 * default_paths(env))
+    points, failures = {}, {}
+    with one_thread():
+        for done, (value, measure) in enumerate(measures.items()):
+
+            def advance(share: float, done: int = done) -> None:
+                progress(done + share, len(measures))
+
+            try:
+                learner = Learner(env, measure, model, seed, device, settings)
+                points[value] = hold_contest(learner, paths, advance)
+            except CtrsqError as error:
+                failures[value] = str(error)
+            advance(1.0)
+    if not points:
+        raise CtrsqError(next(iter(failures.values())))
+    for value, failure in failures.items():
+        warn(f"{parameter}={value:g} is left out. {failure}")
+    for value, contest in points.items():
+        if contest.doubt:
+            warn(f"{parameter}={value:g} did not converge: {contest.doubt}.")
+    numbered = [f"a{i}" for i in range(env.actions.size)]
+    return Frontier(risk, parameter, points, failures, getattr(env, "holdings", numbered))
+
+
+def _measures(
+    risk: RiskMeasure, values: Sequence[float] | None
+) -> tuple[str, dict[float, RiskMeasure]]:
+    arguments = risk.arguments() or {}
+    parameter = next((key for key in ("alpha", "gamma", *SHARES) if key in arguments), None)
+    if parameter is None:
+        raise CtrsqError(
+            f"{type(risk).__name__} has no risk aversion to sweep. Choose oce=mv, mmv, "
+            "exponential, power, cvar or mean_cvar."
+        )
+    if values is None:
+        values = SHARES.get(parameter) or [arguments[parameter] * each for each in MULTIPLES]
+    rising = sorted(set(checks.vector("values", values)), reverse=parameter == "tail")
+    return parameter, {value: type(risk)(**arguments | {parameter: value}) for value in rising}
+
+
+def _figures(score: Score) -> dict[str, float]:
+    return {
+        "mean": score.mean,
+        "mean_se": score.mean_se,
+        "std": score.std,
+        "worst_tenth": CVaR(TAIL).value(score.outcomes).item(),
+        "objective": score.objective,
+        "objective_se": score.objective_se,
+    }

@@ -1,0 +1,151 @@
+"""From a history and the user's choices to a market."""
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from ctrsq import checks
+from ctrsq.errors import CtrsqError, warn
+from ctrsq.market.env import Market, ResampledMarket
+from ctrsq.market.estimates import Estimates, estimate, fewest_rows, split_covariance
+from ctrsq.market.history import History
+from ctrsq.market.price_options import Options
+
+FEWEST_BLOCKS = 4  # that do not overlap
+logger = logging.getLogger("ctrsq")
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """The options of `Market.from_prices` that do not concern reading, as plain data."""
+
+    mu: Any = None
+    mu_shrinkage: float | None = None
+    resample: bool = False
+    cash_rate: float | None = None
+    min_weight: Any = 0.0
+    max_weight: Any = None
+    contribution: float = 0.0
+    x0: float = 1.0
+    horizon: float = 1.0
+    steps: int | None = None
+
+    def __post_init__(self) -> None:
+        checks.number("horizon", self.horizon, above=0)
+        if not isinstance(self.resample, bool):
+            raise CtrsqError(f"resample is true or false, not {self.resample!r}.")
+        share = self.mu_shrinkage
+        if share is not None and checks.number("mu_shrinkage", share, least=0) > 1:
+            raise CtrsqError(f"mu_shrinkage is a share, so it must be at most 1, not {share:g}.")
+
+    def grid(self, periods_per_year: int) -> int:
+        """The number of rebalancings in a horizon."""
+        if self.steps is not None:
+            return checks.count("steps", self.steps, most=checks.MAX_STEPS)
+        rows = round(self.horizon * periods_per_year)
+        return max(1, min(rows, max(12, round(12 * self.horizon))))
+
+    def fit(self, history: History, announce: bool = False) -> Market:
+        estimates = estimate(history, self.mu_shrinkage)
+        given = self._given_mu(history.assets)
+        arguments: dict[str, Any] = {
+            "assets": history.assets,
+            "periods_per_year": history.periods_per_year,
+            "period": history.period,
+            "mu": [given.get(*pair) for pair in zip(history.assets, estimates.mu, strict=True)],
+            "sigma": estimates.sigma,
+            "corr": estimates.corr,
+            "cash_rate": self.cash_rate,
+            "min_weight": self.min_weight,
+            "max_weight": self.max_weight,
+            "contribution": self.contribution,
+            "x0": self.x0,
+            "horizon": self.horizon,
+            "steps": self.grid(history.periods_per_year),
+        }
+        if self.resample:
+            market: Market = ResampledMarket(**arguments | self._blocks(history))
+        else:
+            market = Market(**arguments)
+        if announce:
+            _announce(history, estimates, given)
+        return market
+
+    def _given_mu(self, assets: list[str]) -> dict[str, float]:
+        if self.mu is None:
+            return {}
+        named = isinstance(self.mu, Mapping)
+        names = [str(name) for name in self.mu] if named else assets
+        values = checks.vector("mu", list(self.mu.values()) if named else self.mu)
+        if len(values) != len(names) or not set(names) <= set(assets):
+            raise CtrsqError(
+                f"mu must list one drift for each of {', '.join(assets)}, or map some of those "
+                f"names to drifts. It is {self.mu}."
+            )
+        if max(map(abs, values)) > 2:
+            warn(f"mu is a fraction a year, so {max(values, key=abs):g} is huge. 7% is 0.07.")
+        return dict(zip(names, values, strict=True))
+
+    def _blocks(self, history: History) -> dict[str, Any]:
+        """Returns over every run of rows as long as a step, and their covariance a year."""
+        periods, steps = history.periods_per_year, self.grid(history.periods_per_year)
+        rows = self.horizon / steps * periods
+        if rows < 0.75:
+            raise CtrsqError(
+                f"Resampling needs a row of prices for each step, but steps={steps} is finer than "
+                f"{periods} rows a year. Lower env.steps."
+            )
+        length, clock = round(rows), history.clock
+        starts = np.flatnonzero(np.isin(clock + length, clock))
+        needed = max(fewest_rows(len(history.assets)), (FEWEST_BLOCKS - 1) * length)
+        if len(starts) < needed:
+            raise CtrsqError(
+                f"Too few rows to resample: {history.period} has {len(starts)} blocks of {length} "
+                f"rows, and {needed} are needed. Raise env.steps, or set env.resample=false."
+            )
+        prices = np.ascontiguousarray(history.prices)
+        blocks = prices[np.searchsorted(clock, clock[starts] + length)] / prices[starts] - 1
+        covariance = np.atleast_2d(np.cov(blocks.T, bias=True)) * periods / length
+        if np.linalg.eigvalsh(covariance)[0] < 1e-12:
+            raise CtrsqError(
+                f"Over blocks of {length} rows, some mix of {', '.join(history.assets)} has no "
+                "risk. Leave out an asset that the others make up, or set env.resample=false."
+            )
+        sigma, corr = split_covariance(covariance)
+        return {"blocks": blocks.tolist(), "sigma": sigma, "corr": corr}
+
+
+def prepare(prices: Any, **options: Any) -> tuple[History, Recipe]:
+    """Read the prices, and keep the other options for fitting."""
+    fitting = [field.name for field in fields(Recipe)]
+    reading = ["start", "end", *(field.name for field in fields(Options))]
+    for option in options:
+        checks.choice("An option of a market", option, fitting + reading)
+    recipe = Recipe(**{key: _plain(options[key]) for key in options if key in fitting})
+    return History.of(prices, **{key: options[key] for key in options if key in reading}), recipe
+
+
+def _plain(value: Any) -> Any:
+    """Arrays, series and a config's containers, as lists and dicts. A series keeps its names."""
+    if hasattr(value, "items"):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist"):
+        return value.tolist()
+    return list(value) if hasattr(value, "__iter__") and not isinstance(value, str) else value
+
+
+def _announce(history: History, estimates: Estimates, given: dict[str, float]) -> None:
+    logger.info(
+        "Fitted %d asset(s) on %s rows, %s, at %d periods a year.",
+        *(len(history.assets), f"{len(history):,}", history.period, history.periods_per_year),
+    )
+    errors = estimates.mu_se[[asset not in given for asset in history.assets]]
+    if len(errors):
+        warn(
+            f"Estimated means are the weak point: {history.spans.sum():.3g} years of prices leave "
+            f"them a standard error of up to {errors.max():.1%} a year, and the policy takes them "
+            "for the truth. Give your own with env.mu."
+        )

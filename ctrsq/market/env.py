@@ -1,0 +1,85 @@
+"""Portfolios of named assets, whose parameters came from prices. They hold plain data only."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctrsq.envs import Portfolio
+from ctrsq.envs.constant import Constant
+from ctrsq.errors import CtrsqError
+
+
+class Market(Portfolio):
+    """A `Portfolio` whose `holdings` have names. `Market.from_prices` estimates one."""
+
+    def __init__(
+        self, assets: list[str], periods_per_year: int, period: str, **portfolio: Any
+    ) -> None:
+        super().__init__(**portfolio)
+        if len(assets) != len(self.mu):
+            raise CtrsqError(f"mu has {len(self.mu)} entries for {', '.join(assets)}.")
+        self.assets, self.periods_per_year, self.period = list(assets), periods_per_year, period
+        cash = "cash"
+        while cash in assets:
+            cash += " account"
+        self.holdings = self.assets + [cash] * (self.cash_rate is not None)
+
+    @staticmethod
+    def from_prices(prices: Any, **options: Any) -> "Market":
+        """Estimate a long-only market from a DataFrame, or from what `read_prices` takes.
+
+        The options are those of `read_prices`, and:
+
+        Args:
+            start, end: the first and last dates to use, such as 2015 or "2015-06-30".
+            mu: your own drifts a year, as a list or as a mapping from some assets' names.
+            mu_shrinkage: the share by which estimated drifts move to their common mean. By
+                default each moves as far as its standard error calls for.
+            resample: draw each step's returns from blocks of the real ones, which keeps fat tails.
+            steps: the rebalancings in a horizon. By default monthly and at least 12, but no more
+                than the file has rows.
+            cash_rate, min_weight, max_weight, contribution, x0, horizon: as for a `Portfolio`.
+        """
+        from ctrsq.market.calibration import prepare  # pandas and scikit-learn load slowly
+
+        history, recipe = prepare(prices, **options)
+        return recipe.fit(history, announce=True)
+
+    def arguments(self) -> dict[str, Any]:
+        origin = {
+            "assets": self.assets,
+            "periods_per_year": self.periods_per_year,
+            "period": self.period,
+        }
+        return origin | (super().arguments() or {})
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}({', '.join(self.holdings)}; {self.period})"
+
+
+class ResampledMarket(Market):
+    """A market whose every step is one block of real returns, moved to the mean `mu`.
+
+    `blocks` are simple returns [blocks, assets] over the length of a step. They are standardised,
+    so a step gives them back exactly if `sigma` and `corr` are their own.
+    """
+
+    symmetric_noise = False
+
+    def __init__(self, blocks: list[list[float]], **market: Any) -> None:
+        super().__init__(**market)
+        self.blocks = blocks
+        centered = torch.tensor(blocks, dtype=torch.float64)
+        centered -= centered.mean(0)
+        root = torch.linalg.cholesky(centered.T @ centered / len(centered))
+        self._shocks = Constant(torch.linalg.solve_triangular(root, centered.T, upper=False).T)
+
+    def arguments(self) -> dict[str, Any]:
+        return super().arguments() | {"blocks": self.blocks}
+
+    def noise(self, out: Tensor, generator: torch.Generator | None) -> Tensor:
+        draws = (math.prod(out.shape[:-1]),)
+        chosen = torch.randint(len(self.blocks), draws, generator=generator, device=out.device)
+        return out.copy_(self._shocks.like(out)[chosen].view(out.shape))

@@ -1,0 +1,129 @@
+"""The plan of a walk-forward test: which rows each fold is fitted on, and which it trades."""
+
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ctrsq import checks
+from ctrsq.errors import CtrsqError, warn
+from ctrsq.learning import Settings
+from ctrsq.market.calibration import Recipe
+from ctrsq.market.env import Market
+from ctrsq.market.estimates import fewest_rows
+from ctrsq.market.history import History
+from ctrsq.models import Model
+from ctrsq.risk import RiskMeasure
+
+WARMUP = 3.0  # years
+MOST_FOLDS = 2000
+
+
+class Fold(NamedTuple):
+    """Row numbers. Fitting sees rows up to the first trade, whose close is known by then."""
+
+    first: int  # of fitting
+    trades: list[int]  # one for each step of the policy, as far as the prices go
+    end: int
+    complete: bool  # whether it lasts a whole horizon
+
+
+@dataclass(frozen=True)
+class Plan:
+    """All that a backtest depends on."""
+
+    history: History
+    recipe: Recipe
+    risk: RiskMeasure
+    model: Model | str
+    settings: Settings
+    seed: int
+    cost: float
+    warmup: float | None
+    window: float | None
+
+    def __post_init__(self) -> None:
+        checks.count("seed", self.seed, least=0, most=2**32 - 1)
+        if not isinstance(self.risk, RiskMeasure):
+            raise CtrsqError(
+                f"The risk measure must be such as ctrsq.CVaR(0.1), not {self.risk!r}."
+            )
+        if checks.number("cost", self.cost, least=0) > 0.1:
+            raise CtrsqError(
+                f"cost is a share of what is traded, so {self.cost:g} is too high: "
+                "10 basis points are 0.001."
+            )
+        for name, years in (("warmup", self.warmup), ("window", self.window)):
+            if years is not None:
+                checks.number(name, years, above=0)
+        if self.recipe.contribution:
+            raise CtrsqError("A backtest follows one sum of money, so contribution must be 0.")
+
+    @cached_property
+    def folds(self) -> list[Fold]:
+        """They depend on the dates alone."""
+        periods, last = self.history.periods_per_year, len(self.history) - 1
+        length, steps = round(self.recipe.horizon * periods), self.recipe.grid(periods)
+        if steps > length:
+            raise CtrsqError(
+                f"A horizon of {self.recipe.horizon:g} years has {length} rows of these prices, "
+                f"too few for {steps} rebalancing(s). Lower env.steps, or raise env.horizon."
+            )
+        starts = range(self._first_trade(), last, length)
+        checks.count("The number of folds", len(starts), most=MOST_FOLDS)
+        offsets = np.round(np.arange(steps) * length / steps).astype(int).tolist()
+        return [
+            Fold(
+                0 if self.window is None else max(0, start - round(self.window * periods)),
+                [start + offset for offset in offsets if start + offset < last],
+                min(start + length, last),
+                start + length <= last,
+            )
+            for start in starts
+        ]
+
+    def market(self, fold: Fold) -> Market:
+        """The one place where prices reach a model."""
+        return self.recipe.fit(self.history[fold.first : fold.trades[0] + 1])
+
+    def _first_trade(self) -> int:
+        history, periods = self.history, self.history.periods_per_year
+        least = fewest_rows(len(history.assets)) - 1
+        row = max(least, round((self.warmup or self.window or WARMUP) * periods))
+        if self.warmup is None and self.window is None and len(history) - 1 < row + periods:
+            row = max(least, min(row, len(history) // 2))
+            if row + 2 < len(history):
+                warn(
+                    f"The prices are short, so the first fit has only {row + 1} rows. "
+                    "Set warmup, in years, to choose."
+                )
+        if row + 2 >= len(history):
+            raise CtrsqError(
+                f"Too few rows for a backtest of {', '.join(history.assets)}: of {len(history):,} "
+                f"({history.period}), the first fit takes {row + 1:,}, and two more are needed to "
+                "trade. Use a longer history, or a shorter warmup."
+            )
+        return row
+
+    def to_data(self) -> dict[str, Any]:
+        return vars(self).copy() | {
+            "folds": [list(fold) for fold in self.folds],
+            "history": self.history.to_data(),
+            "recipe": asdict(self.recipe),
+            "risk": self.risk.spec(),
+            "model": self.model if isinstance(self.model, str) else self.model.spec(),
+            "settings": asdict(self.settings),
+        }
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> "Plan":
+        model = data["model"]
+        return cls(
+            History.from_data(data["history"]),
+            Recipe(**data["recipe"]),
+            RiskMeasure.from_spec(data["risk"]),
+            model if isinstance(model, str) else Model.from_spec(model),
+            Settings(**data["settings"]),
+            *(data[key] for key in ("seed", "cost", "warmup", "window")),
+        )

@@ -1,0 +1,181 @@
+"""Walk forward: fit on the past, train, trade the next horizon, and repeat."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from ctrsq import storage
+from ctrsq.errors import CtrsqError, warn
+from ctrsq.evaluation.baseline import best_constant
+from ctrsq.evaluation.contest import Progress, hold_contest, one_thread
+from ctrsq.learning import Diverged, Learner, Settings
+from ctrsq.market.calibration import prepare
+from ctrsq.market.env import Market
+from ctrsq.market.folds import Fold, Plan
+from ctrsq.market.mixes import equal_weight, minimum_variance
+from ctrsq.market.results import STRATEGIES, Backtest, collect
+from ctrsq.market.trading import Account
+from ctrsq.models import Model, Policy
+from ctrsq.risk import RiskMeasure
+
+PLAN_FILE = "backtest.pt"
+PATHS = 16_384  # on which each fold's policy is checked in its own model
+
+
+def backtest(
+    prices: Any,
+    risk: RiskMeasure,
+    *,
+    cost: float = 0.001,
+    warmup: float | None = None,
+    window: float | None = None,
+    model: Model | str = "auto",
+    seed: int = 0,
+    settings: Settings = Settings(),  # noqa: B008 (frozen)
+    folder: str | Path | None = None,
+    **market: Any,
+) -> Backtest:
+    """Trade the policy and four baselines through `prices`, each decision from the past alone.
+
+    `prices` and any further options are those of `Market.from_prices`. The policy does not plan
+    for costs: they are only charged.
+
+    Args:
+        cost: the share of each purchase and sale of an asset that is lost.
+        warmup: the years before the first trade. By default `window`, or else 3.
+        window: the years that each fit looks back. By default all.
+        folder: where to keep the results and each trained fold. The same call resumes from it.
+    """
+    plan = Plan(*prepare(prices, **market), risk, model, settings, seed, cost, warmup, window)
+    return walk_forward(plan, None if folder is None else Path(folder))
+
+
+def stored_plan(folder: Path) -> Plan:
+    """It holds the prices, so their file may have changed or gone."""
+    return Plan.from_data(storage.read(folder / PLAN_FILE, "backtest")["plan"])
+
+
+def walk_forward(
+    plan: Plan,
+    folder: Path | None,
+    progress: Progress = lambda done, total: None,
+    device: torch.device | str = "cpu",
+) -> Backtest:
+    folds = plan.folds
+    for fold in folds:  # a fit that fails should do so before any training
+        market = plan.market(fold)
+    if folder is not None:
+        _claim(folder, plan)
+    size, assets = len(market.holdings), len(market.assets)
+    accounts = {name: Account(size, assets, plan.cost) for name in STRATEGIES}
+    notes = []
+    with one_thread():
+        for index, fold in enumerate(folds):
+
+            def advance(share: float, done: int = index) -> None:
+                progress(done + share, len(folds))
+
+            market = plan.market(fold)
+            trained = _recall_or_train(plan, market, index, folder, advance, device)
+            _trade(plan, fold, market, trained, accounts)
+            notes.append(trained["notes"])
+            advance(1.0)
+    result = collect(plan, market.holdings, accounts, notes)
+    _warn_of_doubts(result)
+    if folder is not None:
+        result.write(folder)
+    return result
+
+
+def _claim(folder: Path, plan: Plan) -> None:
+    """Store the plan, or make sure that the folds in the folder belong to it."""
+    path, data = folder / PLAN_FILE, plan.to_data()
+    if not path.exists():
+        (folder / "folds").mkdir(parents=True, exist_ok=True)
+        for stale in folder.glob("folds/[0-9][0-9][0-9][0-9].pt"):
+            stale.unlink()
+        storage.save(path, "backtest", {"plan": data})
+        return
+    stored = storage.read(path, "backtest")["plan"]
+    names = {"history": "prices", "recipe": "market options", "settings": "trainer settings"}
+    if changed := [names.get(key, key) for key in data if stored.get(key) != data[key]]:
+        raise CtrsqError(
+            f"{folder} holds another backtest, which differs in: {', '.join(changed)}. "
+            "Choose a new folder."
+        )
+    (folder / "folds").mkdir(exist_ok=True)
+
+
+def _recall_or_train(
+    plan: Plan,
+    market: Market,
+    index: int,
+    folder: Path | None,
+    advance: Callable[[float], None],
+    device: torch.device | str,
+) -> dict[str, Any]:
+    """A fold's policy, constant mix and notes, as plain data. Its seed depends on no other fold."""
+    path = folder and folder / "folds" / f"{index:04d}.pt"
+    if path and path.exists():
+        return storage.read(path, "backtest fold")
+    seed = int(np.random.SeedSequence([plan.seed, index]).generate_state(1)[0])
+    notes: dict[str, Any] = {"mu": market.mu, "sigma": market.sigma}
+    try:
+        learner = Learner(market, plan.risk, plan.model, seed, device, plan.settings)
+        contest = hold_contest(learner, PATHS, advance)
+    except Diverged as error:
+        policy, mix = None, best_constant(market, plan.risk, seed)
+        notes |= dict.fromkeys(("model_objective", "model_lead", "model_lead_se"))
+        notes["doubt"] = f"the best constant mix was traded in its place. {error}".rstrip(".")
+    else:
+        policy, mix = contest.policy.to_data(), contest.action
+        notes["model_objective"] = contest.learned.objective
+        notes["model_lead"], notes["model_lead_se"] = contest.learned.minus(contest.fixed)
+        notes["doubt"] = contest.doubt
+    trained = {"policy": policy, "mix": mix, "notes": notes}
+    if path:
+        storage.save(path, "backtest fold", trained)
+    return trained
+
+
+def _trade(
+    plan: Plan, fold: Fold, market: Market, trained: dict[str, Any], accounts: dict[str, Account]
+) -> None:
+    """Each fold's policy starts afresh: it sees x0 times the growth, net of costs, in the fold."""
+    policy = trained["policy"] and Policy.from_data(trained["policy"])
+    own, equal, mix = accounts["policy"], equal_weight(market), trained["mix"].numpy()
+    targets = {
+        "policy": mix,
+        "equal_weight": equal,
+        "minimum_variance": minimum_variance(market),
+        "constant_mix": mix,
+    }
+    opening = own.wealth
+    for step, (row, end) in enumerate(zip(fold.trades, [*fold.trades[1:], fold.end], strict=True)):
+        if policy and own.wealth:
+            wealth = [[market.x0[0] * own.wealth / opening]]
+            targets["policy"] = policy.act(step * market.horizon / market.steps, wealth)[0].numpy()
+        for name, target in targets.items():
+            accounts[name].rebalance(target)
+        if not accounts["buy_and_hold"].targets:
+            accounts["buy_and_hold"].rebalance(equal)
+        passing = plan.history[row : end + 1]
+        returns = passing.log_returns
+        if market.cash_rate is not None:
+            returns = np.column_stack([returns, market.cash_rate * passing.spans])
+        for account in accounts.values():
+            account.hold(np.exp(returns))
+
+
+def _warn_of_doubts(result: Backtest) -> None:
+    folds = result.summary["folds"]
+    if doubtful := [fold for fold in folds if fold["doubt"]]:
+        listed = "; ".join(f"from {fold['start']}, {fold['doubt']}" for fold in doubtful[:3])
+        more = " The summary lists all." if len(doubtful) > 3 else ""
+        warn(f"{len(doubtful)} of {len(folds)} folds did not converge: {listed}.{more}")
+    for name, figures in result.summary["strategies"].items():
+        if not figures["final_wealth"]:
+            warn(f"{STRATEGIES[name]} lost everything. Limit the weights with env.min_weight.")

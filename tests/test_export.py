@@ -1,0 +1,50 @@
+import json
+
+import numpy as np
+import pytest
+
+from ctrsq.envs import LinearQuadratic, Portfolio
+from ctrsq.errors import CtrsqError
+from ctrsq.learning import Learner, Settings
+from ctrsq.models import export
+from ctrsq.risk import CVaR, MeanVariance
+
+LIMITED = Portfolio(cash_rate=0.02, min_weight=0.05, max_weight=0.6, steps=4)
+CASES = {
+    "structured": (Portfolio(steps=4), MeanVariance(), "structured", "float32"),
+    "limited": (LIMITED, CVaR(), "mlp", "float32"),
+    "generic": (Portfolio(min_weight=0, steps=4), MeanVariance(8.0), "generic", "float32"),
+    "discounted": (LinearQuadratic(steps=4), MeanVariance(), "mlp", "float64"),
+}
+
+
+def trained(env, risk, model, dtype):
+    learner = Learner(env, risk, model, settings=Settings(dtype=dtype, paths=32))
+    learner.step()
+    learner.step()
+    return learner.policy()
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_onnxruntime_gives_the_same_actions(case, tmp_path):
+    runtime = pytest.importorskip("onnxruntime")
+    policy, file = trained(*CASES[case]), tmp_path / "policy.onnx"
+    export.export_onnx(policy, file)
+    session, actions = runtime.InferenceSession(file), policy.problem.actions
+    generator = np.random.default_rng(0)
+    for rows in (1, 7, 300):
+        t = generator.uniform(0, policy.problem.horizon, rows).astype("f")
+        x = generator.uniform(0.2, 3, (rows, len(policy.problem.x0))).astype("f")
+        y = generator.normal(0, 0.3, rows).astype("f")
+        (action,) = session.run(["action"], {"t": t, "x": x, "y": y})
+        assert action == pytest.approx(policy.act(t, x, y).numpy(), rel=1e-4, abs=1e-5)
+        assert ((action >= np.array(actions.low)) & (action <= np.array(actions.high))).all()
+    assert action.std(0).max() > 1e-3  # a constant would hide a lost input
+    assert json.loads(session.get_modelmeta().custom_metadata_map["ctrsq"])["format_version"] == 1
+    assert b"site-packages" not in file.read_bytes()
+
+
+def test_a_missing_extra_is_named(monkeypatch, tmp_path):
+    monkeypatch.setattr(export, "find_spec", lambda name: None)
+    with pytest.raises(CtrsqError, match=r"ctrsq\[onnx\]"):
+        export.export_onnx(trained(*CASES["structured"]), tmp_path / "policy.onnx")
