@@ -10,9 +10,11 @@ from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError
 from ctrsq.learning import Settings
 from ctrsq.models import Model, Policy
+from ctrsq.reports.run_page import Report
+from ctrsq.reports.tensorboard import Dashboard
 from ctrsq.risk import RiskMeasure
 from ctrsq.runs.events import Listener
-from ctrsq.runs.folder import read_policy_file
+from ctrsq.runs.folder import EVENTS, REPORT, read_policy_file
 from ctrsq.runs.job import Job
 from ctrsq.runs.loop import Result, run_job
 
@@ -55,4 +57,4 @@ def load(run: PathLike) -> Policy:
 
 def file_reports(folder: Path) -> list[Listener]:
     """The listeners that write TensorBoard's events and report.html."""
-    return []
+    return [Dashboard(folder / EVENTS), Report(folder / REPORT)]

@@ -79,8 +79,8 @@ def score_notes(figures: Summary) -> list[str]:
         target = label("optimum", figures)
         notes.append(
             f"Gap to the {target}: {size}. It is measured directly, so it is much sharper than "
-            f"the objectives above. The {target} is {number(figures['reference'], 7)} "
-            f"({figures['reference_method']})."
+            f"the objectives above. The {target} is {number(figures['reference'], 7)}, "
+            f"by {figures['reference_method']}."
             + (" A policy can do better than this." if figures["reference_is_bound"] else "")
         )
     if figures["advantage"] is not None:

@@ -9,7 +9,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from ctrsq.evaluation.references import structured_parameters
+from ctrsq.evaluation.references.base import is_plain_portfolio
 from ctrsq.evaluation.references.mean_variance import exact_objective
+from ctrsq.models import Structured
 from ctrsq.rollout import Actor, Simulator, time_grid
 from ctrsq.runs.events import Row, Run
 
@@ -72,3 +75,11 @@ def entries(parameters: dict[str, Tensor]) -> dict[str, float]:
         for index, value in enumerate(values[:MOST_ENTRIES]):
             named[name if len(values) == 1 else f"{name}_{index}"] = value
     return named
+
+
+def true_parameters(run: Run) -> dict[str, float]:
+    """The structured model's optimum, named as by `entries`, where the env's model decides it."""
+    env = run.job.env
+    if run.log is None and type(run.learner.model) is Structured and is_plain_portfolio(env):
+        return entries(structured_parameters(env))
+    return {}
