@@ -5,7 +5,7 @@ from itertools import islice
 import pytest
 import torch
 
-from ctrsq.benchmarks import heat, judge, rollout, scaling, solvers, standings
+from ctrsq.benchmarks import heat, judge, rollout, solvers, standings
 from ctrsq.benchmarks.jobs import Folder, Job
 from ctrsq.benchmarks.main import main
 from ctrsq.benchmarks.meters import Clock
@@ -74,7 +74,7 @@ def test_accuracy_fails_on_one_missed_seed(tmp_path, capsys, gap, status):
         cost = {"seconds": 1.0, "episodes": 10, "peak_mb": 300}
         store(tmp_path, f"accuracy_lq_{seed}", row="lq", seed=seed, gap=value, se=0.0, **cost)
     assert main(["accuracy", "--folder", str(tmp_path), "--rows", "lq", "--seeds", "3"]) == status
-    assert f"{gap:.5f} ± 0.00000 | 0.00020" in capsys.readouterr().out
+    assert f"{gap:.6f} ± 0.000000 | 0.000200" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
@@ -143,9 +143,8 @@ def test_torchsde_solves_the_same_problem():
     assert peer.std().item() == pytest.approx(own.std().item(), rel=0.15)
 
 
-def test_the_scaling_log_replays_the_env(tmp_path):
-    log = scaling._read(str(scaling._log_file(tmp_path, 51 * 200)))
-    assert len(log.t) == 51 * 200 and len(log.starts) == 201
-    x, a = log.x.reshape(200, 51), log.a.reshape(200, 51)[:, :-1]
-    shocks = x[:, 1:] - x[:, :-1] - (0.5 * x[:, :-1] + a) / 50
-    assert shocks.std() == pytest.approx(0.5 / 50**0.5, rel=0.025)
+def test_scaling_compares_each_size_with_the_first(tmp_path, capsys):
+    for steps, seconds in ((50, 2.0), (1000, 3.0)):
+        store(tmp_path, f"scaling_grid_{steps}", steps=steps, seconds=seconds)
+    assert main(["scaling", "--folder", str(tmp_path), "--only", "grid"]) == 0
+    assert "1.50" in capsys.readouterr().out

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from ctrsq.benchmarks import heat
 from ctrsq.benchmarks.accuracy import train
@@ -16,10 +15,10 @@ from ctrsq.benchmarks.tables import gap_text, markdown
 from ctrsq.envs import Portfolio
 from ctrsq.evaluation.gap import measure_gap
 from ctrsq.evaluation.problems import PROBLEMS
+from ctrsq.evaluation.recording import simulate_log
 from ctrsq.evaluation.references import find_reference
 from ctrsq.evaluation.scoring import score_policies
 from ctrsq.risk import MeanVariance
-from ctrsq.rollout import Simulator, State
 from ctrsq.rollout.log_file import Log, read_log, write_log
 
 LOGGED_ROW = "lq"
@@ -34,7 +33,7 @@ class Series(NamedTuple):
     fixed: dict[str, Any]
 
 
-_LOG_ROWS, _ASSETS = (102_000, 1_020_000), (2, 10, 50)
+_LOG_ROWS, _ASSETS = (100_000, 1_000_000), (2, 10, 50)
 SERIES = {
     "paths": Series("Scoring", "scoring", "paths", (200_000, 2_000_000), {"steps": 50}),
     "steps": Series("Scoring", "scoring", "steps", (50, 500), {"paths": 200_000}),
@@ -139,18 +138,8 @@ def _read(file: str) -> Log:
 
 
 def _log_file(folder: Path, rows: int) -> Path:
-    """A CSV file of episodes under standard normal actions, written if it is not there."""
-    path = folder.resolve() / f"log_{rows}.csv"
-    if path.exists():
-        return path
-    env = PROBLEMS[LOGGED_ROW].env()
-    simulator, length = Simulator(env, dtype=torch.float64), env.steps + 1
-
-    def explore(state: State) -> torch.Tensor:
-        return state.x.new_empty(len(state.t), 1).normal_(generator=simulator.generator)
-
-    states, actions = simulator.rollout(explore, simulator.start(rows // length))
-    actions = torch.cat([actions, actions[:1] * torch.nan])
-    t, x, a = (part.transpose(0, 1).flatten(0, 1).numpy() for part in (states.t, states.x, actions))
-    write_log(path, Log(np.arange(0, len(t) + 1, length), t, x, a))
+    """A CSV file of exploring episodes, written if it is not there."""
+    path, problem = folder.resolve() / f"log_{rows}.csv", PROBLEMS[LOGGED_ROW]
+    if not path.exists():
+        write_log(path, simulate_log(problem.env(), problem.risk(), episodes=rows // 50, stamps=50))
     return path
