@@ -3,6 +3,8 @@ import torch
 
 from ctrsq.envs import Execution, LinearQuadratic, Portfolio
 from ctrsq.errors import CtrsqWarning
+from ctrsq.learning import Learner
+from ctrsq.risk import MeanVariance
 from ctrsq.rollout import Simulator, compiled
 from ctrsq.rollout.compiled import CompiledSimulator
 
@@ -46,6 +48,17 @@ def test_one_graph_gives_the_eager_outcomes(env, actor, antithetic):
     for _ in range(2):
         torch.testing.assert_close(outcomes(fast, actor), outcomes(eager, actor), atol=1e-5, rtol=0)
     assert fast.compiling and len(graphs) == 1
+
+
+def test_a_learned_policy_can_be_traced():
+    env = Portfolio(min_weight=-1, steps=3)
+    learner = Learner(env, MeanVariance(), model="mlp")
+    learner.step()
+    fast, policy = CompiledSimulator(env, backend="eager"), learner.policy()
+    torch.testing.assert_close(
+        outcomes(fast, policy), outcomes(Simulator(env), policy), atol=1e-5, rtol=0
+    )
+    assert fast.compiling
 
 
 def test_without_a_compiler_it_warns_once_and_matches():

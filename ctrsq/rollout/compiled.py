@@ -1,11 +1,12 @@
 """Rollouts through `torch.compile`, for runs long enough to repay the compilation."""
 
+import operator
 from collections.abc import Callable, Sequence
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from ctrsq.envs import Env
 from ctrsq.errors import warn
@@ -14,7 +15,6 @@ from ctrsq.rollout.trajectory import State
 
 STEPS_PER_CALL = 10
 NARROW = 4  # columns
-_PRODUCTS = (torch.matmul, Tensor.matmul, Tensor.__matmul__)
 
 
 class CompiledSimulator(Simulator):
@@ -31,7 +31,7 @@ class CompiledSimulator(Simulator):
     ) -> None:
         super().__init__(env, seed, **options)
         self._compiled: Callable[..., State] | None = torch.compile(
-            self._advance_fused, backend=backend, fullgraph=True
+            self._advance, backend=_along_paths(backend), fullgraph=True
         )
 
     @property
@@ -56,10 +56,6 @@ class CompiledSimulator(Simulator):
             state = self.step(state, actor(state), ends[index], noise)
         return state
 
-    def _advance_fused(self, *arguments: Any) -> State:
-        with _AlongPaths():
-            return self._advance(*arguments)
-
     def _advance_fast(self, *arguments: Any) -> State:
         if self._compiled is None:
             return self._advance(*arguments)
@@ -74,25 +70,36 @@ class CompiledSimulator(Simulator):
         return state
 
 
-class _AlongPaths(TorchFunctionMode):
-    """Rewrites products and joins of narrow matrices so that paths lie next to each other.
+@cache  # torch reuses a compilation only for the very same backend object
+def _along_paths(backend: Any) -> Callable[..., Any]:
+    return partial(_compile_along_paths, backend)
+
+
+def _compile_along_paths(backend: Any, module: torch.fx.GraphModule, inputs: list[Tensor]) -> Any:
+    """Rewrite products and joins of narrow matrices so that paths lie next to each other.
 
     Left alone, a product calls BLAS, which ends the fused loop, and a join is vectorized across
     its two or three columns. Together they halve the speed of a small env.
     """
+    for node in module.graph.nodes:
+        if node.target is operator.matmul:
+            node.target = _product
+        elif node.target is torch.cat and node.kwargs.keys() <= {"dim"}:
+            node.target = _join
+    module.recompile()
+    return torch._dynamo.lookup_backend(backend)(module, inputs)
 
-    def __torch_function__(
-        self, function: Any, types: Any, args: Any = (), kwargs: Any = None
-    ) -> Any:
-        kwargs = kwargs or {}
-        if function in _PRODUCTS and not kwargs and _narrow(args):
-            left, right = args
-            return (right[:, :, None] * left.T[:, None]).sum(0).T
-        if function is torch.cat:
-            dim = args[1] if len(args) == 2 else kwargs.get("dim")
-            if args and dim in (1, -1) and "out" not in kwargs and _narrow(args[0]):
-                return torch.cat([part.T for part in args[0]]).T
-        return function(*args, **kwargs)
+
+def _product(left: Tensor, right: Tensor) -> Tensor:
+    if _narrow([left, right]):
+        return (right[:, :, None] * left.T[:, None]).sum(0).T
+    return left @ right
+
+
+def _join(parts: Sequence[Tensor], dim: int = 0) -> Tensor:
+    if dim in (1, -1) and _narrow(parts):
+        return torch.cat([part.T for part in parts]).T
+    return torch.cat(list(parts), dim)
 
 
 def _narrow(matrices: Sequence[Tensor]) -> bool:
