@@ -65,6 +65,11 @@ def given_overrides() -> list[str]:
     return list(OmegaConf.to_container(cast(Any, HydraConfig.get()).overrides.task) or [])
 
 
+def chosen_groups() -> list[str]:
+    """The config groups from which the running job took a file."""
+    return list(HydraConfig.get().runtime.choices)
+
+
 def plain(config: DictConfig) -> Config:
     """The job's keys as plain data, with interpolations resolved."""
     job = OmegaConf.masked_copy(config, [str(key) for key in config if key != "hydra"])

@@ -1,5 +1,6 @@
 """Errors and warnings as one plain message each. HYDRA_FULL_ERROR=1 brings the traceback back."""
 
+import logging
 import os
 import signal
 import sys
@@ -47,7 +48,7 @@ def is_first_rank() -> bool:
 def plain_warnings() -> Iterator[None]:
     """Show each of ctrsq's own warnings once, without a file and a line."""
     seen: set[str] = set()
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), _plain_notes():
         usual = warnings.showwarning
 
         def show(message: Warning | str, category: type[Warning], *where: object) -> None:
@@ -60,6 +61,25 @@ def plain_warnings() -> Iterator[None]:
         warnings.showwarning = show  # type: ignore[assignment]
         warnings.filterwarnings("always", category=CtrsqWarning, append=True)
         yield
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        tell(record.getMessage())
+
+
+@contextmanager
+def _plain_notes() -> Iterator[None]:
+    """Show what ctrsq logs, such as the column that it took from a price file."""
+    logger = logging.getLogger("ctrsq")
+    handlers, level = logger.handlers, logger.level
+    logger.handlers = [_Notes()]
+    logger.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        logger.handlers = handlers
+        logger.setLevel(level)
 
 
 @contextmanager

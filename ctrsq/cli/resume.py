@@ -14,6 +14,7 @@ from ctrsq.cli.arguments import PATH_KEYS, key_of
 from ctrsq.cli.configs import Config
 from ctrsq.errors import CtrsqError
 from ctrsq.learning import ranks
+from ctrsq.market.env import Market
 from ctrsq.runs.folder import CHECKPOINT, locate, read_checkpoint
 
 
@@ -53,6 +54,15 @@ def merge(stored: Config | None, composed: Config, overrides: list[str]) -> Conf
         if key not in merged or shipped.get(_target(merged[key])) != override:
             _copy(composed, merged, key.split("."))
     return merged
+
+
+def stored_market(folder: Path, config: Config) -> Market | None:
+    """The market as it was estimated, if its keys stand: its price file may have changed since."""
+    checkpoint = read_checkpoint(folder)
+    keys = (checkpoint["config"] or {}).get("env")
+    if _target(keys).endswith("Market.from_prices") and keys == with_absolute_paths(config)["env"]:
+        return Market.from_spec(checkpoint["policy_file"]["env"])
+    return None
 
 
 def with_absolute_paths(config: Config) -> Config:

@@ -1,0 +1,59 @@
+"""The docs' examples run, their links lead somewhere, and every config key is explained."""
+
+import doctest
+import re
+import sys
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+import yaml
+
+pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TEXTS = {page: page.read_text(encoding="utf-8") for page in PAGES}
+BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+WITH_DOCTESTS = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted((ROOT / "ctrsq").rglob("*.py"))
+    if ">>> " in path.read_text(encoding="utf-8")
+]
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if BLOCK.search(TEXTS[page])], ids=lambda page: page.name
+)
+def test_a_pages_python_runs_in_order(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    namespace = {"__name__": "__main__"}
+    for block in BLOCK.finditer(TEXTS[page]):
+        lines_before = "\n" * TEXTS[page].count("\n", 0, block.start(1))
+        exec(compile(lines_before + block[1], page, "exec"), namespace)
+
+
+@pytest.mark.parametrize("module", WITH_DOCTESTS)
+def test_a_modules_examples_give_what_they_show(module):
+    failed, attempted = doctest.testmod(import_module(module))
+    assert attempted and not failed
+
+
+def test_links_lead_to_files():
+    broken = [
+        f"{page.name}: {target}"
+        for page, text in TEXTS.items()
+        for target in re.findall(r"\]\((?!\w+:)([^)#\s]+)", re.sub(r"(?s)```.*?```", "", text))
+        if not (page.parent / target).exists()
+    ]
+    assert not broken
+
+
+def test_every_choice_and_key_is_in_the_docs():
+    code = " ".join(re.findall(r"`([^`\n]+)`", "\n".join(TEXTS.values())))
+    words, missing = set(re.findall(r"\w+", code)), []
+    for path in (ROOT / "configs").rglob("*.yaml"):
+        keys = set(yaml.safe_load(path.read_text(encoding="utf-8"))) - {"defaults"}
+        missing += [f"{path.name}: {key}" for key in (keys | {path.stem}) - words]
+    assert not missing

@@ -1,0 +1,80 @@
+"""Imports run one way, and heavy libraries load only when they are needed."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import ctrsq
+from ctrsq.runs.job import Job
+from ctrsq.runs.loop import run_job
+
+PACKAGE = Path(ctrsq.__file__).parent
+# A part may import itself and the layers after its own.
+LAYERS = [
+    ["__main__"],
+    ["cli"],
+    ["benchmarks"],
+    ["__init__", "api", "gym"],
+    ["reports"],
+    ["market"],
+    ["runs"],
+    ["evaluation"],
+    ["learning"],
+    ["models"],
+    ["rollout"],
+    ["envs", "risk"],
+    ["tables"],
+    ["checks", "specs", "storage"],
+    ["errors"],
+]
+DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
+
+
+def imports():
+    """Each file's part, and every dotted name that it imports, at any depth of the file."""
+    for path in PACKAGE.rglob("*.py"):
+        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((path, part, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, f"{path} has a relative import"
+                yield from ((path, part, f"{node.module}.{alias.name}") for alias in node.names)
+
+
+def test_imports_run_one_way():
+    upward = []
+    for path, part, name in imports():
+        root, target = [*name.split("."), "__init__"][:2]
+        depth = DEPTH.get(target, DEPTH["__init__"])
+        if root == "ctrsq" and target != part and depth <= DEPTH[part]:
+            upward.append(f"{path.relative_to(PACKAGE)} imports {name}")
+    assert not upward
+
+
+def test_only_the_command_line_knows_hydra():
+    knowing = {part for _, part, name in imports() if name.startswith(("hydra", "omegaconf"))}
+    assert knowing == {"cli"}
+
+
+def test_every_public_name_exists():
+    assert all(getattr(ctrsq, name).__name__ == name for name in ctrsq.__all__)
+    with pytest.raises(AttributeError):
+        _ = ctrsq.absent
+
+
+def test_loading_a_policy_needs_no_heavy_library(tmp_path):
+    trainer = ctrsq.Settings(iterations=1, paths=16)
+    job = Job(ctrsq.Portfolio(steps=2), ctrsq.MeanVariance(), trainer=trainer, eval_paths=64)
+    with pytest.warns(ctrsq.CtrsqWarning):
+        run_job(job, tmp_path)
+    program = (
+        "import sys, ctrsq; ctrsq.load(sys.argv[1]).act(0, [[1.0]]);"
+        "print(*{name.partition('.')[0] for name in sys.modules})"
+    )
+    loaded = subprocess.check_output([sys.executable, "-c", program, tmp_path], text=True).split()
+    heavy = {"hydra", "omegaconf", "pandas", "scipy", "sklearn", "matplotlib", "tensorboard"}
+    assert "torch" in loaded and not heavy & set(loaded)

@@ -1,0 +1,81 @@
+"""Sweeps: in this process, through joblib, and through submitit's local launcher."""
+
+import csv
+import json
+import math
+from pathlib import Path
+from statistics import fmean, stdev
+
+import pytest
+from hydra._internal.hydra import Hydra
+from omegaconf import OmegaConf
+
+from ctrsq.cli.main import main
+from ctrsq.cli.sweep import _workers
+from ctrsq.reports.wording import with_error
+
+SMALL = ["env.steps=5", "trainer.paths=16", "trainer.iterations=2", "eval_paths=256"]
+
+
+@pytest.fixture(autouse=True)
+def elsewhere_and_without_reports(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("ctrsq.cli.train.file_reports", lambda folder: [])
+
+
+def sweep(*arguments):
+    return main(["train", "-m", *SMALL, "hydra.sweep.dir=my sweep", *arguments])
+
+
+def result(folder):
+    summary = json.loads(Path(folder, "summary.json").read_text())
+    return {key: value for key, value in summary.items() if "seconds" not in key}
+
+
+def alone(*arguments):
+    assert main(["train", *SMALL, "hydra.run.dir=alone", *arguments]) == 0
+    return result("alone")
+
+
+def test_a_failed_job_loses_no_other_and_one_table_ends_the_sweep(capsys, monkeypatch):
+    returned, multirun = [], Hydra.multirun
+    monkeypatch.setattr(Hydra, "multirun", lambda *a, **k: returned.extend(multirun(*a, **k)[0]))
+    assert sweep("oce.alpha=-1,2", "seed=0,1") == 1
+    table = capsys.readouterr().out.partition("Sweep results")[2]
+    objectives = [result(f"my sweep/{job}")["objective"] for job in (2, 3)]
+    assert "0/2" in table and "2/2" in table and "alpha must be positive" in table
+    assert with_error(fmean(objectives), stdev(objectives)) in table
+    assert math.isnan(returned[0].return_value)
+    assert [job.return_value for job in returned[2:]] == objectives
+    rows = list(csv.DictReader(Path("my sweep/results.csv").read_text().splitlines()))
+    assert [(row["seed"], bool(row["error"])) for row in rows[1:3]] == [("1", True), ("0", False)]
+    assert not Path("my sweep/0").exists()
+    assert result("my sweep/3") == alone("oce.alpha=2", "seed=1")
+    assert sweep("seed=0,1") == 2  # the folder is used
+
+
+def test_a_mistyped_key_stops_a_sweep_before_it_starts(capsys):
+    assert sweep("oce.alhpa=1,2") == 2
+    assert "oce.alhpa" in capsys.readouterr().err
+    assert not list(Path().iterdir())
+
+
+@pytest.mark.parametrize(
+    ("launcher", "plugin"), [("joblib", "joblib"), ("submitit_local", "submitit")]
+)
+def test_a_job_in_another_process_equals_the_job_alone(launcher, plugin):
+    pytest.importorskip(f"hydra_plugins.hydra_{plugin}_launcher")
+    workers = ["hydra.launcher.n_jobs=2"] if plugin == "joblib" else []
+    jobs = "oce.alpha=-1,2" if plugin == "joblib" else "oce.alpha=2"
+    assert sweep(f"hydra/launcher={launcher}", *workers, jobs) == (plugin == "joblib")
+    (folder,) = Path("my sweep").glob("[0-9]")
+    assert result(folder) == alone("oce.alpha=2")
+    assert (folder / "report.html").exists()
+
+
+def test_jobs_of_several_threads_get_fewer_workers(monkeypatch):
+    monkeypatch.setattr("joblib.cpu_count", lambda: 8)
+    config = OmegaConf.create({"threads": 4, "hydra": {"launcher": {"n_jobs": -1}}})
+    assert _workers(config) == ["hydra.launcher.n_jobs=2"]
+    config.hydra.launcher.n_jobs = 3
+    assert _workers(config) == []
