@@ -7,11 +7,15 @@ from importlib import import_module
 from typing import Any
 
 _HOMES = {
-    "ctrsq.api": ["load", "train"],
+    "ctrsq.api": ["load", "replan", "train"],
     "ctrsq.envs": ["Box", "Env", "Execution", "LinearQuadratic", "Portfolio", "Reals"],
     "ctrsq.errors": ["CtrsqError", "CtrsqWarning"],
+    "ctrsq.evaluation.policy_value": ["evaluate_policy"],
     "ctrsq.learning": ["Settings"],
+    "ctrsq.learning.paper": ["PaperSettings"],
+    "ctrsq.market.env": ["Market"],
     "ctrsq.market.prices": ["read_prices"],
+    "ctrsq.market.walk": ["backtest"],
     "ctrsq.models": ["Policy"],
     "ctrsq.risk": [
         "CVaR",

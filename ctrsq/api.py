@@ -1,4 +1,4 @@
-"""Training and loading from Python."""
+"""Training, loading and replanning from Python."""
 
 import os
 from pathlib import Path
@@ -9,6 +9,7 @@ import torch
 from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError
 from ctrsq.learning import Settings
+from ctrsq.learning.replanning import plan_from
 from ctrsq.models import Model, Policy
 from ctrsq.reports.run_page import Report
 from ctrsq.reports.tensorboard import Dashboard
@@ -53,6 +54,38 @@ def train(
 def load(run: PathLike) -> Policy:
     """The policy in a run folder. It needs none of the env's code, and no code is executed."""
     return Policy.from_data(read_policy_file(run)["policy"])
+
+
+def replan(
+    run: Result | PathLike,
+    t: float,
+    x: Any,
+    *,
+    env: Env | None = None,
+    risk: RiskMeasure | None = None,
+) -> Policy:
+    """The best policy for the rewards still to come at time `t` in the state `x` [d].
+
+    Its `value` and `budget` are in money of time `t`, and its `act` counts `y` from there. `run` is
+    a result of `train`, or a run folder. A folder stores no code, so with an env or a risk measure
+    of your own, pass the one that was trained on.
+    """
+    if isinstance(run, Result):
+        policy, (weights, env, risk) = run.policy, run._value_function
+    elif isinstance(run, str | os.PathLike):
+        stored = read_policy_file(run)
+        policy, weights = Policy.from_data(stored["policy"]), stored["value"]
+        env, risk = (
+            env or Env.from_spec(stored["env"]),
+            risk or RiskMeasure.from_spec(stored["risk"]),
+        )
+    else:
+        raise CtrsqError(f"replan takes a result of train, or a run folder, not {run!r}.")
+    scales = policy._q.scales
+    with torch.random.fork_rng(devices=[]):
+        value = policy._model.value_function(scales, risk, lambda state: state.payoff(env))
+    value.to(scales.center).load_state_dict(weights)
+    return plan_from(policy, value, risk, t, x)
 
 
 def file_reports(folder: Path) -> list[Listener]:

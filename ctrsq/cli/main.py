@@ -10,6 +10,13 @@ from ctrsq.errors import CtrsqError
 # A command is configs/NAME.yaml, and the function `run(config, folder)` in ctrsq/cli/NAME.py.
 COMMANDS = {
     "train": "Learn a policy, score it, and write a run folder.",
+    "evaluate": "Score a run on fresh paths, also under another env or risk measure.",
+    "simulate": "Write a log of episodes under a random policy.",
+    "reproduce": "Redo the paper's experiment, with its figures and its table.",
+    "backtest": "Walk forward through a file of prices, beside four baselines.",
+    "allocate": "Print a portfolio run's weights and amounts for a time and a wealth.",
+    "frontier": "Sweep risk aversion, and plot risk against return.",
+    "export": "Write a run's policy as ONNX.",
 }
 BENCH = "Measure speed and accuracy."  # it has options of its own, and no config
 
@@ -44,6 +51,7 @@ def _usage() -> str:
         "examples:\n"
         "  ctrsq train env=portfolio oce=mv\n"
         "  ctrsq train env=portfolio oce=cvar oce.tail=0.05 env.min_weight=0 env.steps=50\n"
+        "  ctrsq backtest env=market env.prices=prices.csv oce=cvar\n"
         "  ctrsq train -m oce.alpha=1,2,4 seed=0,1,2\n"
         "  ctrsq train resume=outputs/DATE/TIME\n\n"
         "`ctrsq COMMAND --help` lists a command's keys and their defaults."

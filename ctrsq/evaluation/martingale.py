@@ -44,8 +44,8 @@ def check_on_fresh_paths(
     seed: int = 0,
     paths: int | None = None,
     replay: bool = True,
-) -> MartingaleTest:
-    """Explore around the greedy policy from b₀ = −budget, on the env's grid."""
+) -> MartingaleTest | None:
+    """Explore around the greedy policy from b₀ = −budget. None if the paths are not finite."""
     like, steps = q.scales.center, min(env.steps, FINEST)
     simulator = Simulator(env, seed ^ _STREAM, dtype=like.dtype, device=like.device)
     paths = paths or max(64, int(STEPS / steps / (1 + (env.actions.size + len(env.x0)) / 25)))
@@ -58,6 +58,8 @@ def check_on_fresh_paths(
     start, times = simulator.start(paths, budget), time_grid(env.horizon, steps)
     observed = Transitions.observed(simulator.rollout(explorer, start, times))
     observed = observed.episodes(observed.finite())
+    if observed.dt.shape[1] < paths / 2:
+        return None
     result = check_on(value, q, observed)
     if not replay:
         return result
@@ -67,16 +69,25 @@ def check_on_fresh_paths(
 
 
 @torch.no_grad()
-def check_on(value: ValueFunction, q: QFunction, steps: Transitions) -> MartingaleTest:
-    """Set the sums Σξδ against their quadratic variation, which makes them χ² under the null."""
+def check_on(
+    value: ValueFunction, q: QFunction, steps: Transitions, episode: Tensor | None = None
+) -> MartingaleTest:
+    """Set the sums Σξδ against their quadratic variation, which makes them χ² under the null.
+
+    Where the columns of `steps` are pieces of episodes, `episode` [B] numbers those.
+    """
     sums, squares = [], []
     for part in steps.split(min(steps.dt.shape[1], math.ceil(steps.dt.numel() / _CHUNK))):
         terms = increments(value, q, part)
         tests = _test_functions(q, part.states, part.actions[0] - terms.action_values.mode)
         products = (tests * terms.delta[0, ..., None] * steps.stretch).double()
+        products = products.nan_to_num(0.0, 0.0, 0.0)  # where a path has left the utility's range
         sums.append(products.sum(0))
         squares.append(products.flatten(0, 1).T @ products.flatten(0, 1))
     episodes, variation = torch.cat(sums).cpu(), torch.stack(squares).sum(0).cpu()
+    if episode is not None:
+        numbers, index = episode.cpu().unique(return_inverse=True)
+        episodes = torch.zeros_like(episodes[: len(numbers)]).index_add(0, index, episodes)
     total, count = episodes.sum(0), len(episodes)
     inverse = torch.linalg.pinv(variation, rtol=1e-7, hermitian=True)
     rank = (inverse @ variation).trace().round()

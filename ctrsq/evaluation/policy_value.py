@@ -16,12 +16,13 @@ from ctrsq.learning import Learner, Settings
 from ctrsq.models import Policy
 from ctrsq.models.following import Following, KnownJ
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import Actor, State
+from ctrsq.rollout import Actor, Simulator, State, time_grid
 from ctrsq.rollout.log_file import Log, read_log
 
 if TYPE_CHECKING:
     import pandas as pd
 
+HALVINGS = 6  # of the action's unit, at most
 Rule = Callable[[Tensor, Tensor], Any]  # from t [B] and x [B, d] to actions [B, m], or one [m]
 
 
@@ -87,11 +88,31 @@ def evaluate_policy(
 
 
 class _Evaluator(Learner):
-    """A policy has a value even where the pilot finds that the problem has no optimum."""
-
     def _find_action_units(self) -> None:
-        with contextlib.suppress(CtrsqError):
+        """Explore on the policy's own scale, which may be far below that of the best policy."""
+        with contextlib.suppress(CtrsqError):  # a policy has a value even where none is best
             super()._find_action_units()
+        if self.log is not None:
+            return
+        assert isinstance(self.model, Following)
+        if self.model.std is not None:
+            lever = self.scales.lever(State.start(self.like.new_tensor([self.env.x0])))
+            self.scales.action_unit.fill_(max(self.model.std) * float(lever.abs()))
+            return
+        own = self._outcome_spread(0.0)
+        for _ in range(HALVINGS):
+            if self._outcome_spread(1.0) <= 1.5 * own:
+                return
+            self.scales.action_unit /= 2
+
+    def _outcome_spread(self, exploration: float) -> Tensor:
+        simulator = Simulator(self.env, self.seed, dtype=self.like.dtype)
+
+        def explorer(state: State) -> Tensor:
+            return self.q(state).probe(exploration, simulator.generator)
+
+        times = time_grid(self.env.horizon, min(self.env.steps, 100))
+        return simulator.outcomes(explorer, simulator.start(256), times).std()
 
 
 def _deviations(env: Env, std: Any) -> list[float] | None:

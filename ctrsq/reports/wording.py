@@ -91,10 +91,48 @@ def score_notes(figures: Summary) -> list[str]:
 
 def training_notes(summary: Summary) -> list[str]:
     return [
+        *_log_notes(summary),
         f"The learner's own estimates: value {number(summary['value'], 6)}, "
         f"budget {number(summary['budget'], 6)}.",
+        *_entropy_notes(summary),
+        *_martingale_notes(summary),
         f"Trained on {summary['episodes']:,} episodes, in {summary['iterations']:,} iterations "
         f"and {summary['train_seconds']:.1f} s.",
+    ]
+
+
+def _log_notes(summary: Summary) -> list[str]:
+    if "log" not in summary:
+        return []
+    episodes, held_out = summary["log"]["episodes"], summary["log"]["held_out"]
+    if not held_out:
+        return [f"{episodes:,} episodes are too few to hold any out, so the policy is not scored."]
+    return [
+        f"Off-policy estimate of the objective, from {held_out:,} held-out episodes of the log's "
+        f"{episodes:,}: {with_error(summary['objective'], summary['objective_se'])} "
+        "(one standard error)."
+    ]
+
+
+def _entropy_notes(summary: Summary) -> list[str]:
+    if not summary.get("entropy"):
+        return []
+    exact = summary["soft_reference"]
+    return [
+        f"That value is the sampling policy's, with its entropy at temperature "
+        f"{summary['entropy']:g}{'' if exact is None else f' (exactly {number(exact, 6)})'}. "
+        "Objectives and gaps are the greedy policy's, with no entropy."
+    ]
+
+
+def _martingale_notes(summary: Summary) -> list[str]:
+    if not (test := summary.get("martingale")):
+        return []
+    paths = "held-out episodes" if "log" in summary else "fresh paths"
+    return [
+        f"Martingale test of {test['conditions']} conditions on {test['episodes']:,} {paths}: "
+        f"p = {number(test['p_value'], 2)}. The largest drift over an episode is "
+        f"{with_error(test['drift'], test['drift_se'])}, in the outcome's units."
     ]
 
 

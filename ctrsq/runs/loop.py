@@ -6,12 +6,16 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from ctrsq.envs import Env
 from ctrsq.errors import warn
+from ctrsq.evaluation.holdout import training_part
 from ctrsq.learning import Diverged, ranks
 from ctrsq.models import Policy
+from ctrsq.risk import RiskMeasure
 from ctrsq.runs import checkpoints
 from ctrsq.runs import folder as files
 from ctrsq.runs.events import Listener, Row, Run
+from ctrsq.runs.evidence import warn_of_still_actions
 from ctrsq.runs.job import Job
 from ctrsq.runs.monitor import Monitor
 from ctrsq.runs.process import StopRequest, isolated, on_first_rank
@@ -23,6 +27,7 @@ class Result:
     policy: Policy
     summary: Summary = field(repr=False)
     folder: Path | None
+    _value_function: tuple[dict, Env, RiskMeasure] = field(repr=False)  # for replanning
 
 
 def run_job(
@@ -46,14 +51,17 @@ def run_job(
             summary = on_first_rank(loop.finish)
     if not summary["converged"]:
         warn(f"The run has not converged. {' '.join(summary['doubts'])}")
-    return Result(run.learner.policy(), summary, folder)
+    value_function = run.learner.value.state_dict(), job.env, job.risk
+    return Result(run.learner.policy(), summary, folder, value_function)
 
 
 def _prepare(job: Job) -> Run:
     log = job.read_log()
     began = time.perf_counter()
-    learner = job.learner(log)
+    learner = job.learner(log and training_part(log))
     seconds = time.perf_counter() - began
+    if log is not None:
+        warn_of_still_actions(job, log)
     return Run(job, learner, log, job.describe(learner, log), train_seconds=seconds)
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from ctrsq.runs.events import Run
+from ctrsq.runs.evidence import drifts, leaves_log, still_actions
 
 Summary = dict[str, Any]
 
@@ -45,7 +46,7 @@ def _value_disagrees(run: Run, summary: Summary) -> str | None:
 
 
 def _loses_to_constant(run: Run, summary: Summary) -> str | None:
-    if summary["advantage"] is None:
+    if summary["advantage"] is None or run.job.trainer.entropy:
         return None
     allowed = NOISE * summary["advantage_se"] + BASELINE_TOLERANCE * _spread(run, summary)
     if -summary["advantage"] <= allowed:
@@ -54,11 +55,20 @@ def _loses_to_constant(run: Run, summary: Summary) -> str | None:
 
 
 def _far_from_optimum(run: Run, summary: Summary) -> str | None:
-    if summary["gap"] is None:
+    if summary["gap"] is None or run.job.trainer.entropy:  # a soft run has another aim
         return None
     if summary["gap"] <= NOISE * summary["gap_se"] + GAP_TOLERANCE * _spread(run, summary):
         return None
     return f"The policy is {summary['gap']:.3g} short of the reference, {summary['reference']:.6g}."
 
 
-CHECKS = (_unsettled, _unscorable, _value_disagrees, _loses_to_constant, _far_from_optimum)
+CHECKS = (
+    _unsettled,
+    _unscorable,
+    _value_disagrees,
+    _loses_to_constant,
+    _far_from_optimum,
+    still_actions,
+    leaves_log,
+    drifts,
+)

@@ -1,0 +1,8 @@
+defaults:
+  - env: portfolio  # replaced by the run's own, unless you choose one
+  - oce: mv         # likewise
+  - _self_
+
+run: ???          # a run folder; env.KEY and oce.KEY change what it was trained on
+seed: 0
+eval_paths: null  # fresh paths; null: by the size of the problem

@@ -1,0 +1,38 @@
+"""Scoring a saved policy on a problem that may differ from the one it was trained on."""
+
+import torch
+from torch import Tensor
+
+from ctrsq.errors import CtrsqError, warn
+from ctrsq.evaluation.references import find_reference
+from ctrsq.models import Policy
+from ctrsq.rollout import State
+from ctrsq.runs.job import Job
+from ctrsq.runs.process import isolated
+from ctrsq.runs.summary import Summary, Trial, compare
+
+
+def stress(job: Job, policy: Policy) -> Summary:
+    """The policy keeps its own budget. Its actions are projected onto the env's limits."""
+    env, trained = job.env, policy.problem
+    for name, before, now in (
+        ("the state's size", len(trained.x0), len(env.x0)),
+        ("the action's size", trained.actions.size, env.actions.size),
+        ("the horizon", trained.horizon, env.horizon),
+    ):
+        if before != now:
+            raise CtrsqError(f"The policy does not fit: {name} was {before:g}, and is now {now:g}.")
+    if env.actions.spec() != trained.actions.spec():
+        warn(f"The policy was trained for {trained.actions}, and is held within {env.actions}.")
+    if env.x0 != trained.x0:
+        policy.warn_if_uncovered(0.0, [env.x0])
+
+    def actor(state: State) -> Tensor:
+        return env.actions.project(policy(state))
+
+    with isolated(job.threads, job.seed):
+        like = torch.empty(0, dtype=policy._q.scales.center.dtype)
+        _, figures = compare(Trial(job, actor, like, find_reference(env, job.risk)))
+    if figures["scoring_error"]:
+        raise CtrsqError(figures["scoring_error"])
+    return figures
