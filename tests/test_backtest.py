@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
 
 NAMES = ["=HYPERLINK(1)", "^GSPC", 'Öl & "Gas", <b>']
 PRICES = random_prices(52 * 4 + 20, NAMES)
-OPTIONS = {"warmup": 2, "steps": 4, "cost": 0.002, "settings": Settings(iterations=2, paths=32)}
+OPTIONS = {"warmup": 2, "steps": 4, "cost": 0.002, "trainer": Settings(iterations=2, paths=32)}
 run = partial(walk.backtest, risk=MeanVariance(4.0), **OPTIONS)
 
 
@@ -40,7 +40,7 @@ def untrained(monkeypatch):
     def diverge(*arguments):
         raise Diverged("Training diverged.")
 
-    monkeypatch.setattr(walk, "Learner", diverge)
+    monkeypatch.setattr(walk, "hold_contest", diverge)
 
 
 @pytest.mark.parametrize("day", [156, 169])  # a fold's first trade, and one within it
@@ -70,7 +70,7 @@ def test_an_interrupted_backtest_resumes_to_the_same_files(result, folder, tmp_p
     assert len(calls) == 4  # three folds, and the one that was cut off
     for name in ("weights.csv", "returns.csv", "turnover.csv", "summary.json"):
         assert (tmp_path / name).read_bytes() == (folder / name).read_bytes()
-    with pytest.raises(CtrsqError, match="differs in: prices, cost"):
+    with pytest.raises(CtrsqError, match="differs in: cost, prices"):
         run(PRICES * 2, folder=tmp_path, cost=0.0)
 
 

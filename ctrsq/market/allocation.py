@@ -5,12 +5,29 @@ from typing import Any
 import torch
 
 from ctrsq import checks
-from ctrsq.envs import Weights
+from ctrsq.envs import Env, Portfolio, Weights
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.models import Policy
+from ctrsq.risk import RiskMeasure
 
 FORMAT_VERSION = 1
 OTHER_UNIT = 5.0  # a wealth this many times off the starting one suggests another unit of money
+REAL_MONEY = 100.0  # no wealth of 1 grows to this, and extrapolating so far would give nonsense
+REMEDY = "Add start_wealth=AMOUNT, your wealth at t=0, or train with env.x0=AMOUNT."
+HUGE_AVERSION = 500.0  # alpha times wealth
+
+
+def warn_of_money_unit(env: Env, risk: RiskMeasure) -> None:
+    """Alpha is per unit of money, so one that suits a wealth of 1 is absurd at 100,000."""
+    alpha = getattr(risk, "alpha", None)
+    if isinstance(env, Portfolio) and isinstance(alpha, float):
+        wealth = env.x0[0] + abs(env.contribution) * env.horizon
+        if alpha * wealth > HUGE_AVERSION:
+            warn(
+                f"alpha is per unit of money, so with a wealth of {wealth:,.0f}, alpha={alpha:g} "
+                f"is a relative risk aversion of {alpha * wealth:,.0f}, which shuns all risk. "
+                f"For a usual one of 3, set oce.alpha={3 / wealth:.2g}."
+            )
 
 
 def allocate(
@@ -47,7 +64,17 @@ def allocate(
     x = torch.tensor([[wealth / unit]], dtype=torch.float64)
     covered = not policy._coverage.outside(policy._state(t, x, 0.0), problem.horizon).any()
     if not covered:
-        warn(_complaint(policy, t, wealth, start, unit))
+        complaint = _complaint(policy, t, wealth, unit)
+        if start_wealth is None and x0 == 1 and wealth >= REAL_MONEY:
+            warn(
+                f"{complaint} The run starts from a wealth of 1, so these weights assume that you "
+                f"have neither gained nor lost since t=0. {REMEDY}"
+            )
+            start, x = wealth, torch.ones_like(x)
+        else:
+            hint = f" The run starts from a wealth of {start:,.10g}. {REMEDY}"
+            far = start > 0 and wealth > 0 and not 1 / OTHER_UNIT < wealth / start < OTHER_UNIT
+            warn(f"{complaint} The policy extrapolates: do not rely on these weights.{hint * far}")
     weights = policy.act(t, x)[0].tolist()
     names = holdings or [f"holding {i + 1}" for i in range(len(weights))]
     return {
@@ -61,18 +88,9 @@ def allocate(
     }
 
 
-def _complaint(policy: Policy, t: float, wealth: float, start: float, unit: float) -> str:
+def _complaint(policy: Policy, t: float, wealth: float, unit: float) -> str:
     coverage = policy._coverage
     period = min(int(t / policy.problem.horizon * len(coverage.low)), len(coverage.low) - 1)
     low, high = (float(bound[period, 0]) * unit for bound in coverage)
-    text = (
-        f"The policy extrapolates, so do not rely on these weights: a wealth of {wealth:,.10g} at "
-        f"t={t:g} lies outside what training covered"
-    )
-    text += f" ({low:,.6g} to {high:,.6g})." if low <= high else "."
-    if start and wealth > 0 and not 1 / OTHER_UNIT < wealth / start < OTHER_UNIT:
-        text += (
-            f" It starts from a wealth of {start:,.10g}. Add start_wealth=AMOUNT, your wealth at "
-            "t=0, to use it in your own money, or train with env.x0=AMOUNT."
-        )
-    return text
+    known = f" ({low:,.6g} to {high:,.6g})" if low <= high else ""
+    return f"A wealth of {wealth:,.10g} at t={t:g} lies outside what training covered{known}."

@@ -55,6 +55,13 @@ class Market(Portfolio):
         }
         return origin | (super().arguments() or {})
 
+    @property
+    def market_facts(self) -> dict[str, Any]:
+        """What a run's summary says about its market."""
+        arguments = self.arguments()
+        shown = ("assets", "period", "periods_per_year", "mu", "sigma")
+        return {key: arguments[key] for key in shown} | {"resampled": self.overrides("noise")}
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self.holdings)}; {self.period})"
 

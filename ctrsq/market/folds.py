@@ -9,15 +9,17 @@ import numpy as np
 from ctrsq import checks
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.learning import Settings
+from ctrsq.market.allocation import warn_of_money_unit
 from ctrsq.market.calibration import Recipe
 from ctrsq.market.env import Market
 from ctrsq.market.estimates import fewest_rows
 from ctrsq.market.history import History
-from ctrsq.models import Model
+from ctrsq.models import Model, Problem, choose_model
 from ctrsq.risk import RiskMeasure
 
 WARMUP = 3.0  # years
 MOST_FOLDS = 2000
+PLAIN = ("seed", "cost", "warmup", "window")
 
 
 class Fold(NamedTuple):
@@ -37,7 +39,7 @@ class Plan:
     recipe: Recipe
     risk: RiskMeasure
     model: Model | str
-    settings: Settings
+    trainer: Settings
     seed: int
     cost: float
     warmup: float | None
@@ -57,6 +59,8 @@ class Plan:
         for name, years in (("warmup", self.warmup), ("window", self.window)):
             if years is not None:
                 checks.number(name, years, above=0)
+        if type(self.trainer) is not Settings:
+            raise CtrsqError("A backtest needs the default trainer, a ctrsq.Settings.")
         if self.recipe.contribution:
             raise CtrsqError("A backtest follows one sum of money, so contribution must be 0.")
 
@@ -87,6 +91,15 @@ class Plan:
         """The one place where prices reach a model."""
         return self.recipe.fit(self.history[fold.first : fold.trades[0] + 1])
 
+    @cached_property
+    def checked_market(self) -> Market:
+        """The last fold's. Every fold is fitted, so that what fails does so before any training."""
+        for fold in self.folds:
+            market = self.market(fold)
+        choose_model(self.model, Problem.of(market, self.risk, self.trainer.entropy))
+        warn_of_money_unit(market, self.risk)
+        return market
+
     def _first_trade(self) -> int:
         history, periods = self.history, self.history.periods_per_year
         least = fewest_rows(len(history.assets)) - 1
@@ -107,13 +120,13 @@ class Plan:
         return row
 
     def to_data(self) -> dict[str, Any]:
-        return vars(self).copy() | {
+        return {key: getattr(self, key) for key in PLAIN} | {
             "folds": [list(fold) for fold in self.folds],
             "history": self.history.to_data(),
             "recipe": asdict(self.recipe),
             "risk": self.risk.spec(),
             "model": self.model if isinstance(self.model, str) else self.model.spec(),
-            "settings": asdict(self.settings),
+            "trainer": asdict(self.trainer),
         }
 
     @classmethod
@@ -124,6 +137,6 @@ class Plan:
             Recipe(**data["recipe"]),
             RiskMeasure.from_spec(data["risk"]),
             model if isinstance(model, str) else Model.from_spec(model),
-            Settings(**data["settings"]),
-            *(data[key] for key in ("seed", "cost", "warmup", "window")),
+            Settings(**data["trainer"]),
+            **{key: data[key] for key in PLAIN},
         )

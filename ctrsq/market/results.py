@@ -70,6 +70,7 @@ def collect(
         "cost": plan.cost,
         "window": plan.window,
         "seed": plan.seed,
+        "converged": not any(note["doubt"] for note in notes),
         **_compare(plan, accounts),
         "folds": [
             {

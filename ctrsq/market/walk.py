@@ -10,8 +10,7 @@ import torch
 from ctrsq import storage
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.evaluation.baseline import best_constant
-from ctrsq.evaluation.contest import Progress, hold_contest, one_thread
-from ctrsq.learning import Diverged, Learner, Settings
+from ctrsq.learning import Diverged, Settings
 from ctrsq.market.calibration import prepare
 from ctrsq.market.env import Market
 from ctrsq.market.folds import Fold, Plan
@@ -20,6 +19,9 @@ from ctrsq.market.results import STRATEGIES, Backtest, collect
 from ctrsq.market.trading import Account
 from ctrsq.models import Model, Policy
 from ctrsq.risk import RiskMeasure
+from ctrsq.runs.contest import Progress, hold_contest
+from ctrsq.runs.job import Job
+from ctrsq.runs.process import isolated
 
 PLAN_FILE = "backtest.pt"
 PATHS = 16_384  # on which each fold's policy is checked in its own model
@@ -34,7 +36,7 @@ def backtest(
     window: float | None = None,
     model: Model | str = "auto",
     seed: int = 0,
-    settings: Settings = Settings(),  # noqa: B008 (frozen)
+    trainer: Settings = Settings(),  # noqa: B008 (frozen)
     folder: str | Path | None = None,
     **market: Any,
 ) -> Backtest:
@@ -49,8 +51,8 @@ def backtest(
         window: the years that each fit looks back. By default all.
         folder: where to keep the results and each trained fold. The same call resumes from it.
     """
-    plan = Plan(*prepare(prices, **market), risk, model, settings, seed, cost, warmup, window)
-    return walk_forward(plan, None if folder is None else Path(folder))
+    plan = Plan(*prepare(prices, **market), risk, model, trainer, seed, cost, warmup, window)
+    return walk_forward(plan, None if folder is None else Path(folder).expanduser())
 
 
 def stored_plan(folder: Path) -> Plan:
@@ -64,15 +66,13 @@ def walk_forward(
     progress: Progress = lambda done, total: None,
     device: torch.device | str = "cpu",
 ) -> Backtest:
-    folds = plan.folds
-    for fold in folds:  # a fit that fails should do so before any training
-        market = plan.market(fold)
+    folds, market = plan.folds, plan.checked_market
     if folder is not None:
         _claim(folder, plan)
     size, assets = len(market.holdings), len(market.assets)
     accounts = {name: Account(size, assets, plan.cost) for name in STRATEGIES}
     notes = []
-    with one_thread():
+    with isolated(1, plan.seed):
         for index, fold in enumerate(folds):
 
             def advance(share: float, done: int = index) -> None:
@@ -100,7 +100,7 @@ def _claim(folder: Path, plan: Plan) -> None:
         storage.save(path, "backtest", {"plan": data})
         return
     stored = storage.read(path, "backtest")["plan"]
-    names = {"history": "prices", "recipe": "market options", "settings": "trainer settings"}
+    names = {"history": "prices", "recipe": "market options"}
     if changed := [names.get(key, key) for key in data if stored.get(key) != data[key]]:
         raise CtrsqError(
             f"{folder} holds another backtest, which differs in: {', '.join(changed)}. "
@@ -124,8 +124,8 @@ def _recall_or_train(
     seed = int(np.random.SeedSequence([plan.seed, index]).generate_state(1)[0])
     notes: dict[str, Any] = {"mu": market.mu, "sigma": market.sigma}
     try:
-        learner = Learner(market, plan.risk, plan.model, seed, device, plan.settings)
-        contest = hold_contest(learner, PATHS, advance)
+        job = Job(market, plan.risk, plan.model, seed, device, None, plan.trainer, PATHS)
+        contest = hold_contest(job, advance)
     except Diverged as error:
         policy, mix = None, best_constant(market, plan.risk, seed)
         notes |= dict.fromkeys(("model_objective", "model_lead", "model_lead_se"))
@@ -173,9 +173,10 @@ def _trade(
 def _warn_of_doubts(result: Backtest) -> None:
     folds = result.summary["folds"]
     if doubtful := [fold for fold in folds if fold["doubt"]]:
-        listed = "; ".join(f"from {fold['start']}, {fold['doubt']}" for fold in doubtful[:3])
-        more = " The summary lists all." if len(doubtful) > 3 else ""
-        warn(f"{len(doubtful)} of {len(folds)} folds did not converge: {listed}.{more}")
+        warn(
+            f"{len(doubtful)} of {len(folds)} folds did not converge: from {doubtful[0]['start']}, "
+            f"{doubtful[0]['doubt']}. The summary lists each fold."
+        )
     for name, figures in result.summary["strategies"].items():
         if not figures["final_wealth"]:
             warn(f"{STRATEGIES[name]} lost everything. Limit the weights with env.min_weight.")

@@ -19,7 +19,7 @@ EVENTS = "tensorboard"
 REPORT = "report.html"
 SUMMARY = "summary.json"
 RESULTS = (SUMMARY, REPORT, POLICY)  # they describe a complete run
-_TRACES = (CHECKPOINT, CONFIG, EVENTS, *RESULTS, ".hydra", "multirun.yaml")
+_TRACES = (CHECKPOINT, CONFIG, EVENTS, *RESULTS, ".hydra", "multirun.yaml", "backtest.pt")
 
 
 def refuse_used(folder: Path) -> None:

@@ -1,19 +1,17 @@
 """Risk against return as risk aversion varies, for the policy and for the best constant action."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 
 from ctrsq import checks
-from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.evaluation.contest import Contest, Progress, hold_contest, one_thread
 from ctrsq.evaluation.scoring import Score, default_paths
-from ctrsq.learning import Learner, Settings
-from ctrsq.models import Model
 from ctrsq.risk import CVaR, Log, Power, RiskMeasure
+from ctrsq.runs.contest import Contest, Progress, hold_contest
+from ctrsq.runs.job import Job
 
 TAIL = 0.1  # of the outcomes whose mean is given at every point
 MOST_PATHS = 20_000  # all of which a score keeps, for that mean
@@ -49,33 +47,23 @@ class Frontier:
 
 
 def trace_frontier(
-    env: Env,
-    risk: RiskMeasure,
-    values: Sequence[float] | None = None,
-    *,
-    model: Model | str = "auto",
-    seed: int = 0,
-    device: torch.device | str = "cpu",
-    settings: Settings = Settings(),  # noqa: B008 (frozen)
-    progress: Progress = lambda done, total: None,
+    job: Job, values: Sequence[float] | None = None, progress: Progress = lambda done, total: None
 ) -> Frontier:
     """A value at which training fails is reported and left out, unless all do."""
-    risk = Power(1.0) if type(risk) is Log else risk
+    env, risk = job.env, Power(1.0) if type(job.risk) is Log else job.risk
     parameter, measures = _measures(risk, values)
-    paths = min(MOST_PATHS, 2 * default_paths(env))
+    job = replace(job, eval_paths=min(MOST_PATHS, 2 * default_paths(env)))
     points, failures = {}, {}
-    with one_thread():
-        for done, (value, measure) in enumerate(measures.items()):
+    for done, (value, measure) in enumerate(measures.items()):
 
-            def advance(share: float, done: int = done) -> None:
-                progress(done + share, len(measures))
+        def advance(share: float, done: int = done) -> None:
+            progress(done + share, len(measures))
 
-            try:
-                learner = Learner(env, measure, model, seed, device, settings)
-                points[value] = hold_contest(learner, paths, advance)
-            except CtrsqError as error:
-                failures[value] = str(error)
-            advance(1.0)
+        try:
+            points[value] = hold_contest(replace(job, risk=measure), advance)
+        except CtrsqError as error:
+            failures[value] = str(error)
+        advance(1.0)
     if not points:
         raise CtrsqError(next(iter(failures.values())))
     for value, failure in failures.items():

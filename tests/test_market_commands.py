@@ -1,0 +1,129 @@
+import json
+import shutil
+
+import pandas as pd
+import pytest
+from market_data import random_prices
+
+import ctrsq
+from ctrsq.cli.main import main
+from ctrsq.envs import Env
+from ctrsq.market.allocation import allocate, warn_of_money_unit
+from ctrsq.runs.folder import read_policy_file
+from ctrsq.runs.frontier import trace_frontier
+from ctrsq.runs.job import Job
+
+NAMES = ["^GSPC", "<script>$a_$", "=1+1"]
+FILE = "my ^prices & more (1) [a].csv"
+QUICK = ["env.steps=4", "trainer.iterations=2", "trainer.paths=32"]
+
+
+@pytest.fixture(scope="module")
+def prices(tmp_path_factory):
+    path = tmp_path_factory.mktemp("prices") / FILE
+    random_prices(52 * 5 + 1, NAMES).to_csv(path)
+    return path
+
+
+@pytest.fixture(scope="module")
+def run(prices):
+    """Trained on a copy of the prices, which is then deleted."""
+    copy, folder = shutil.copy(prices, prices.with_name("copy.csv")), prices.with_name("run")
+    keys = ["env=market", f"env.prices={copy}", "env.cash_rate=0.02", "oce.alpha=6", *QUICK]
+    assert main(["train", *keys, "eval_paths=256", f"hydra.run.dir={folder}"]) == 0
+    copy.unlink()
+    return folder
+
+
+def allocation(capsys, run, *keys):
+    capsys.readouterr()
+    assert main(["allocate", f"run={run}", "format=json", *keys]) == 0
+    out, err = capsys.readouterr()
+    return json.loads(out), err
+
+
+def test_a_run_names_its_market_and_resumes_without_the_file(run, tmp_path):
+    market = json.loads((run / "summary.json").read_text())["market"]
+    assert (market["assets"], market["periods_per_year"]) == (NAMES, 52)
+    assert "<script>" not in (run / "report.html").read_text()
+    copy = shutil.copytree(run, tmp_path / "run")
+    assert main(["train", f"resume={copy}", "trainer.iterations=3"]) == 0
+    assert Env.from_spec(read_policy_file(copy)["env"]).mu == market["mu"]
+
+
+def test_allocate_gives_the_policys_weights_in_the_users_money(run, capsys):
+    result, err = allocation(capsys, run, "t=0.25", "wealth=104000", "start_wealth=100000")
+    assert (err, result["covered"]) == ("", True)
+    assert list(result["weights"]) == [*NAMES, "cash"]
+    assert list(result["weights"].values()) == ctrsq.load(run).act(0.25, [[1.04]])[0].tolist()
+    assert sum(result["amounts"].values()) == pytest.approx(104000)
+    assert main(["allocate", f"run={run}"]) == 0
+    assert NAMES[1] in capsys.readouterr().out
+
+
+def test_allocate_warns_outside_what_training_covered(run, capsys):
+    result, err = allocation(capsys, run, "t=0.25", "wealth=3")
+    assert "outside what training covered" in err and "extrapolates" in err
+    assert not result["covered"]
+    result, err = allocation(capsys, run, "t=0.25", "wealth=104000")
+    assert "neither gained nor lost" in err and "start_wealth=" in err
+    assert result["weights"] == allocation(capsys, run, "t=0.25")[0]["weights"]
+
+
+@pytest.mark.parametrize(
+    ("command", "key", "message"),
+    [
+        ("allocate", "t=3", "years since the start"),
+        ("allocate", "wealth=-5", "wealth must be positive"),
+        ("allocate", "format=xml", "table, json"),
+        ("export", "out=policy.pt", ".onnx"),
+    ],
+)
+def test_bad_keys_are_named(run, capsys, command, key, message):
+    assert main([command, f"run={run}", key]) == 2
+    assert message in capsys.readouterr().err
+
+
+def test_a_risk_aversion_in_the_wrong_unit_is_called_out():
+    with pytest.warns(ctrsq.CtrsqWarning, match="oce.alpha=3e-05"):
+        warn_of_money_unit(ctrsq.Portfolio(x0=100_000), ctrsq.MeanVariance(1.0))
+
+
+def test_backtest_writes_a_page_and_resumes_from_its_folder_alone(prices, tmp_path, capsys):
+    keys = [f"env.prices={prices}", "oce=cvar", *QUICK, f"hydra.run.dir={tmp_path}"]
+    assert main(["backtest", *keys]) == 0
+    out, err = capsys.readouterr()
+    assert "Minimum variance" in out and "52 periods a year" in out and "Folds 2/2" in err
+    page, weights = ((tmp_path / name).read_text() for name in ("report.html", "weights.csv"))
+    assert "&lt;script&gt;" in page and "<script>" not in page
+    assert "does not plan for costs" in page and "2 of 2 folds did NOT converge" in page
+    for name in ("folds/0001.pt", "weights.csv"):
+        (tmp_path / name).unlink()
+    assert main(["backtest", f"resume={tmp_path}"]) == 0
+    assert (tmp_path / "weights.csv").read_text() == weights
+    assert main(["backtest", f"resume={tmp_path}", "cost=0"]) == 2
+    assert main(["backtest", *keys, "cost=0"]) == 2
+    assert "differs in: cost" in capsys.readouterr().err
+
+
+def test_frontier_trades_return_for_risk(prices, tmp_path):
+    keys = ["env=market", f"env.prices={prices}", "env.mu=[0.03,0.08,0.15]", *QUICK]
+    assert main(["frontier", *keys, "values=[20,1]", f"hydra.run.dir={tmp_path}"]) == 0
+    table = pd.read_csv(tmp_path / "frontier.csv")
+    assert list(table)[-3:] == [*NAMES[:2], "'=1+1"]
+    changes = table.groupby("strategy")[["mean", "std"]].diff().dropna().to_numpy()
+    assert changes.shape == (2, 2) and (changes < 0).all()
+    assert table.alpha.tolist() == [1, 1, 20, 20]
+    assert (tmp_path / "frontier.png").read_bytes().startswith(b"\x89PNG")
+    assert "<script>" not in (tmp_path / "report.html").read_text()
+
+
+@pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
+def test_any_env_has_a_frontier_but_only_a_portfolio_an_allocation():
+    env, trainer = ctrsq.LinearQuadratic(steps=4), ctrsq.Settings(iterations=1, paths=32)
+    frontier = trace_frontier(Job(env, ctrsq.MeanCVaR(0.2), trainer=trainer), [0.5])
+    assert frontier.parameter == "weight"
+    with pytest.raises(ctrsq.CtrsqError, match="portfolio or a market"):
+        allocate(frontier.points[0.5].policy, None)
+    with pytest.raises(ctrsq.CtrsqError, match="no risk aversion"):
+        trace_frontier(Job(env, ctrsq.Linear()))
