@@ -113,6 +113,8 @@ def test_launches_in_one_second_get_folders_of_their_own(monkeypatch):
         ("env.mu=[0.1", "cannot be read"),
         ("seed=${absent}", "absent"),
         ("portfolio", "key=value"),
+        ("env=null", "A choice is a name"),
+        ("resume=", "resume is empty"),
         ("--seed", "key=value"),
         ("--config-dir absent", "not a folder"),
         ("env._target_=absent.Env", "No module named 'absent'"),

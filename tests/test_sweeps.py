@@ -54,6 +54,19 @@ def test_a_failed_job_loses_no_other_and_one_table_ends_the_sweep(capsys, monkey
     assert sweep("seed=0,1") == 2  # the folder is used
 
 
+def test_a_requeued_job_carries_on_in_its_folder(monkeypatch):
+    multirun = Hydra.multirun
+
+    def twice(*arguments, **options):
+        multirun(*arguments, **options)
+        Path("my sweep/0/summary.json").unlink()
+        multirun(*arguments, **options)
+
+    monkeypatch.setattr(Hydra, "multirun", twice)
+    assert sweep("seed=3") == 0
+    assert result("my sweep/0")["seed"] == 3
+
+
 def test_a_mistyped_key_stops_a_sweep_before_it_starts(capsys):
     assert sweep("oce.alhpa=1,2") == 2
     assert "oce.alhpa" in capsys.readouterr().err

@@ -3,7 +3,6 @@
 import argparse
 import os
 import re
-from pathlib import Path
 from typing import NoReturn
 
 from hydra.core.override_parser.types import Quote, QuotedString
@@ -44,18 +43,20 @@ def quoted(text: str | os.PathLike[str]) -> str:
 
 def protect_path(override: str, sweeping: bool) -> str:
     key, equals, value = override.partition("=")
-    if not equals and not key.startswith("~"):
+    if not key or (not equals and not key.startswith("~")):
         raise CtrsqError(
             f"{override!r} is not of the form key=value. "
             "A value with spaces needs quotes for the shell."
         )
-    if key_of(override) not in PATH_KEYS or value in ("", "null"):
+    if key_of(override) not in PATH_KEYS or value == "null" or not equals:
         return override
+    if not value:
+        raise CtrsqError(f"{key} is empty: give it a path, or leave it out.")
     return f"{key}={_path_value(value, sweeping)}"
 
 
 def _path_value(value: str, sweeping: bool) -> str:
-    if os.path.lexists(Path(value)):
+    if os.path.lexists(value):
         return quoted(value)
     if value[0] in "'\"" or "${" in value:  # already written for Hydra
         return value

@@ -47,9 +47,10 @@ def build(config: Config, key: str) -> Any:
 
 
 def build_model(config: Config) -> Any:
-    """A model, or the name `auto`."""
+    """A model, or a name such as `auto`."""
     node = config["model"]
-    return "auto" if node == {"name": "auto"} else build(config, "model")
+    named = isinstance(node, dict) and list(node) == ["name"]
+    return node["name"] if named else build(config, "model")
 
 
 def _build(node: Any, key: str) -> Any:

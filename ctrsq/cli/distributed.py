@@ -1,6 +1,7 @@
 """Joining the other processes of a torchrun job."""
 
 import os
+import signal
 from collections.abc import Iterator
 from contextlib import contextmanager
 from datetime import timedelta
@@ -22,7 +23,9 @@ def process_group(device: str) -> Iterator[None]:
     on_gpu = choose_device(device).type == "cuda"
     if on_gpu:
         torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
+    handler = signal.signal(signal.SIGTERM, signal.SIG_DFL)  # Python's cannot run during the wait
     dist.init_process_group("cpu:gloo,cuda:nccl" if on_gpu else "gloo", timeout=PATIENCE)
+    signal.signal(signal.SIGTERM, handler)
     try:
         yield
     except RuntimeError as error:

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 
 from hydra import version
 from hydra._internal.hydra import Hydra
@@ -62,7 +62,7 @@ def launch(command: str, summary: str, argv: list[str]) -> int:
 
 def given_overrides() -> list[str]:
     """The running job's own `key=value` arguments."""
-    return list(OmegaConf.to_container(cast(Any, HydraConfig.get()).overrides.task) or [])
+    return cast(list[str], OmegaConf.to_container(HydraConfig.get().overrides.task))
 
 
 def chosen_groups() -> list[str]:
@@ -86,6 +86,12 @@ def plain_errors() -> Iterator[None]:
         raise CtrsqError(f"{error.full_key} is required: add {error.full_key}=...") from error
     except (HydraException, OmegaConfBaseException, YAMLError) as error:
         raise CtrsqError(_explain(error)) from error
+    except ValueError as error:
+        if not str(error).startswith("Config group override"):
+            raise
+        raise CtrsqError(
+            "A choice is a name, as in env=portfolio, not null or a number."
+        ) from error
 
 
 def _explain(error: Exception) -> str:

@@ -39,7 +39,7 @@ def summarize(run: Run) -> tuple[dict[str, Score], Summary]:
     """Each policy's score under the env's model, if it has one, and the run's summary."""
     trial = Trial(run.job, run.learner.policy(), run.learner.like, run.reference)
     scores, figures = compare(trial) if run.can_simulate else ({}, None)
-    summary = {"format_version": storage.FORMAT_VERSION, **_UNSCORED, "policies": {}}
+    summary: Summary = {"format_version": storage.FORMAT_VERSION, **_UNSCORED, "policies": {}}
     if run.log is None:
         summary |= (figures or {}) | {"scored_on": "simulation"}
     else:  # the env's dynamics need not be those behind the log
