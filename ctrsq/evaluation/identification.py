@@ -71,7 +71,9 @@ class Equations:
         """Each episode's update [8, B], at the optimum plus `shift` [8]."""
         paths = steps.dt.shape[1]
         value, q = functions(self.env, self.risk, (self.optimum + shift)[:, None].repeat(1, paths))
-        loss = orthogonality_loss(increments(value, q, steps)) * paths * steps.stretch
+        loss = paths * orthogonality_loss(
+            increments(value, q, steps), value_weight=steps.stretch, q_weight=steps.stretch
+        )
         return -torch.cat(torch.autograd.grad(loss, [value.theta, q.psi]))
 
     def along_axes(self, offsets: Tensor) -> Tensor:

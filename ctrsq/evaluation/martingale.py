@@ -80,7 +80,7 @@ def check_on(
     for part in steps.split(min(steps.dt.shape[1], math.ceil(steps.dt.numel() / _CHUNK))):
         terms = increments(value, q, part)
         tests = _test_functions(q, part.states, part.actions[0] - terms.action_values.mode)
-        products = (tests * terms.delta[0, ..., None] * steps.stretch).double()
+        products = (tests * (terms.delta[0] * steps.stretch)[..., None]).double()
         products = products.nan_to_num(0.0, 0.0, 0.0)  # where a path has left the utility's range
         sums.append(products.sum(0))
         squares.append(products.flatten(0, 1).T @ products.flatten(0, 1))

@@ -24,14 +24,9 @@ class Call(NamedTuple):
     outputs: Tensor  # [O, ...]
 
 
-class Fit(NamedTuple):
-    """The least-squares problem that a martingale condition looks like near its solution."""
-
-    outputs: Tensor  # [...], whose gradients are the test functions
-    weights: Tensor  # [...]
-    residuals: Tensor  # [...], by how much each output seems to be off
+class Trust(NamedTuple):
     boldness: float  # λ is the mean squared residual over this squared
-    longest: float  # the norm of a step, at most; the module is near linear over it
+    longest: float  # the norm of a step, at most
 
 
 def layers_of(module: nn.Module) -> list[Layer]:
@@ -55,28 +50,38 @@ def recording(module: nn.Module) -> Iterator[list[Call]]:
             hook.remove()
 
 
-def newton_step(calls: list[Call], fit: Fit, gradients: dict[Layer, Tensor]) -> list[Tensor]:
-    """The change to take from each layer's matrix. `gradients` are already averaged over ranks."""
-    slopes = torch.autograd.grad(
-        fit.outputs.sum(), [call.outputs for call in calls], retain_graph=True
-    )
-    with torch.no_grad():
-        (energy,) = ranks.average([(fit.weights * fit.residuals.square()).sum() + 1e-20])
-        root, damping = (fit.weights / energy).sqrt().flatten(), fit.boldness**-2
-        blocks = [_Block(layer, calls, slopes, root) for layer in gradients]
-        factors = ranks.average([factor for block in blocks for factor in block.factors()])
+class Jacobian:
+    """The gradient of each of `outputs` [...], which must depend on its own sample alone."""
+
+    def __init__(self, module: nn.Module, calls: list[Call], outputs: Tensor) -> None:
+        slopes = torch.autograd.grad(
+            outputs.sum(), [call.outputs for call in calls], retain_graph=True
+        )
+        self.shape, self.layers = outputs.shape, layers_of(module)
+        self.blocks = [_Block(layer, calls, slopes, outputs.numel()) for layer in self.layers]
+
+    def square_norms(self) -> Tensor:
+        return torch.stack([block.square_norms() for block in self.blocks]).sum(0).view(self.shape)
+
+    @torch.no_grad()
+    def solve(
+        self, gradients: Sequence[Tensor], weights: Tensor, energy: Tensor, trust: Trust
+    ) -> list[Tensor]:
+        """d, a matrix for each layer. `gradients` and `energy`, Σ w·residual², are of all ranks."""
+        blocks, weights, damping = self.blocks, weights.flatten() / energy, trust.boldness**-2
+        factors = ranks.average([each for block in blocks for each in block.factors(weights)])
         inverses = [
-            _kronecker_inverse(*factors[2 * i : 2 * i + 2], damping) for i in range(len(blocks))
+            _kronecker_inverse(rows, columns, damping)
+            for rows, columns in zip(factors[::2], factors[1::2], strict=True)
         ]
-        shapes = [gradient.shape for gradient in gradients.values()]
 
         def split(vector: Tensor) -> list[Tensor]:
-            parts = vector.split([shape.numel() for shape in shapes])
-            return [part.view(shape) for part, shape in zip(parts, shapes, strict=True)]
+            parts = vector.split([gradient.numel() for gradient in gradients])
+            return [part.view_as(like) for part, like in zip(parts, gradients, strict=True)]
 
         def multiply(vector: Tensor) -> Tensor:
             pairs = zip(blocks, split(vector), strict=True)
-            changes = torch.stack([block.push(part) for block, part in pairs]).sum(0)
+            changes = torch.stack([block.push(part) for block, part in pairs]).sum(0) * weights
             (product,) = ranks.average([_join([block.pull(changes) for block in blocks])])
             return product.add_(vector, alpha=damping)
 
@@ -84,21 +89,27 @@ def newton_step(calls: list[Call], fit: Fit, gradients: dict[Layer, Tensor]) -> 
             pairs = zip(inverses, split(vector), strict=True)
             return _join([inverse(part) for inverse, part in pairs])
 
-        step = _conjugate_gradients(multiply, precondition, _join([*gradients.values()]) / energy)
-        return split(step * (fit.longest / step.norm()).clamp(max=1))
+        step = _conjugate_gradients(multiply, precondition, _join(gradients) / energy)
+        return split(step * (trust.longest / step.norm()).clamp(max=1))
 
 
 class _Block:
     """One layer's part of the Jacobian: for each sample and call, an outer product."""
 
     def __init__(
-        self, layer: Layer, calls: list[Call], slopes: Sequence[Tensor], root: Tensor
+        self, layer: Layer, calls: list[Call], slopes: Sequence[Tensor], samples: int
     ) -> None:
         own = [index for index, call in enumerate(calls) if call.layer is layer]
-        self.samples = len(root)
+        self.samples = samples
         self.inputs = torch.cat([layer.padded(calls[i].inputs).flatten(1) for i in own], 1)
-        joined = torch.cat([slopes[i].flatten(1) for i in own], 1)
-        self.slopes = (joined.reshape(-1, self.samples) * root).view(joined.shape)
+        self.slopes = torch.cat([slopes[i].flatten(1) for i in own], 1).contiguous()
+        self.input_norms, self.slope_norms = (
+            self.inputs.square().sum(0),
+            self.slopes.square().sum(0),
+        )
+
+    def square_norms(self) -> Tensor:
+        return (self.input_norms * self.slope_norms).view(-1, self.samples).sum(0)
 
     def push(self, change: Tensor) -> Tensor:
         """How each sample's output moves with this change to the matrix."""
@@ -108,10 +119,11 @@ class _Block:
         """The transpose of `push`."""
         return (self.slopes.view(-1, self.samples) * numbers).view_as(self.slopes) @ self.inputs.T
 
-    def factors(self) -> tuple[Tensor, Tensor]:
-        """Two matrices whose Kronecker product, over their common trace, is near this block of H."""
-        rows = (self.slopes * self.inputs.square().sum(0)) @ self.slopes.T
-        columns = (self.inputs * self.slopes.square().sum(0)) @ self.inputs.T
+    def factors(self, weights: Tensor) -> tuple[Tensor, Tensor]:
+        """Two matrices whose Kronecker product, over their trace, is near this block of H."""
+        weights = weights.repeat(len(self.input_norms) // self.samples)
+        rows = (self.slopes * (weights * self.input_norms)) @ self.slopes.T
+        columns = (self.inputs * (weights * self.slope_norms)) @ self.inputs.T
         return rows, columns
 
 
@@ -145,5 +157,5 @@ def _conjugate_gradients(
     return solution
 
 
-def _join(parts: list[Tensor]) -> Tensor:
+def _join(parts: Sequence[Tensor]) -> Tensor:
     return torch.cat([part.flatten() for part in parts])

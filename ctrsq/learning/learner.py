@@ -14,11 +14,13 @@ from ctrsq.envs.contract import check_rewards
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.learning import ranks, units
 from ctrsq.learning.budget import Plan, search_budget
+from ctrsq.learning.fallback import better_of_first_and_last
 from ctrsq.learning.gauss_newton import layers_of
 from ctrsq.learning.logged import Logged
+from ctrsq.learning.mirrored import Mirrored
 from ctrsq.learning.schedule import Schedule
 from ctrsq.learning.settings import Settings
-from ctrsq.learning.simulated import Mirrored, Observed
+from ctrsq.learning.simulated import Observed
 from ctrsq.learning.sources import Batch, Source
 from ctrsq.learning.update import update
 from ctrsq.models import Model, Policy, Problem, Scales, choose_model
@@ -126,7 +128,10 @@ class Learner:
 
     def policy(self) -> Policy:
         """Algorithm 1's policy as it stands. Later training does not change it."""
-        return Policy(self.model, self.q, self.coverage, *self.plan).frozen()
+        q = self.q
+        if self.done and self.log is None and not self.settings.entropy:
+            q = better_of_first_and_last(self.env, self.risk, q, self.plan.budget)
+        return Policy(self.model, q, self.coverage, *self.plan).frozen()
 
     def parameters(self) -> dict[str, Tensor]:
         """The model's parameters that mean something by themselves, by name."""
@@ -201,6 +206,12 @@ class Learner:
         finite = batch.steps.finite() & self.payoff(batch.ends).isfinite()
         if ranks.average([finite.double().mean()])[0] < 0.5:
             raise self._diverged("most episodes reached NaN or infinity")
+        if batch.steps.replayed and self.iteration:
+            # A replay's noise is not the path's, so leaving out wild paths biases nothing.
+            tame = finite & (self.scales.typicality(batch.steps.states).amin(0) > 1e-3)
+            if self.risk.positive:
+                tame &= self.payoff(batch.ends) > 0
+            finite = tame if tame.double().mean() > 0.5 else finite
         return batch if finite.all() else batch.episodes(finite)
 
     def _budgets(self, paths: int) -> Tensor:
@@ -209,12 +220,19 @@ class Learner:
 
     def _budget_spread(self) -> float:
         searched = self.risk.has_budget and not self.problem.memoryless
-        return searched * self.source.budget_spread * float(self.scales.outcome_spread)
+        return (
+            searched
+            * self.schedule.stride
+            * self.source.budget_spread
+            * float(self.scales.outcome_spread)
+        )
 
     def _move_budget(self, share: float) -> None:
         start = State.start(self.like.new_tensor([self.problem.x0]))
         spread = self._budget_spread()
         best = search_budget(self.value, self.risk, self.scales, start, self.plan, 2 * spread)
+        if spread:
+            self.schedule.adapt_stride((best.budget - self.plan.budget) / (2 * spread))
         damping = BUDGET_DAMPING * math.sqrt(share) if spread else 1.0
         self.plan = Plan(self.plan.budget + damping * (best.budget - self.plan.budget), best.value)
 

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError
+from ctrsq.learning.gauss_newton import Trust
 from ctrsq.learning.sources import Batch, Source
 from ctrsq.learning.transitions import Transitions
 from ctrsq.learning.update import Style
@@ -20,7 +21,7 @@ WINDOW = 64  # steps; a longer episode is cut into pieces
 class Logged(Source):
     """A log holds no b₀, so an episode is relabelled with a new budget each time it is drawn."""
 
-    style = Style(memory=0.2, value_boldness=15.0, q_boldness=15.0)
+    style = Style(memory=0.2, near=2.0, value_trust=Trust(15.0, 0.3), q_trust=Trust(15.0, 0.7))
     paths, updates = 1024, 1
 
     def __init__(self, env: Env, log: Log, like: Tensor, seed: int) -> None:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ctrsq.learning.transitions import Transitions
-from ctrsq.models import ActionValues, QFunction, ValueFunction
+from ctrsq.models import ActionValues, QFunction, Valuation, ValueFunction
 
 CHUNK = 12_000  # states valued at once, so that the work stays in the cache
 
@@ -17,12 +17,13 @@ class Increments(NamedTuple):
     value: Tensor  # [K, B], J, in the valuation's unit
     q: Tensor  # [P, K, B]
     delta: Tensor  # [P, K, B]
+    valuation: Valuation
     action_values: ActionValues
 
 
 def increments(value: ValueFunction, q: QFunction, steps: Transitions) -> Increments:
     """δ for every action, with J(next) averaged over the replays of the noise."""
-    now, unit = value(steps.states)
+    now, unit = valuation = value(steps.states)
     action_values = q(steps.states)
     rates = action_values(steps.actions)
     with torch.no_grad():
@@ -33,7 +34,7 @@ def increments(value: ValueFunction, q: QFunction, steps: Transitions) -> Increm
             changes = value(steps.successors.at(some)).value - now
             change += (steps.weights[some, None] * changes).sum(0) / unit
         delta = change.to(rates.dtype) - rates * steps.dt
-    return Increments((now / unit).to(rates.dtype), rates, delta, action_values)
+    return Increments((now / unit).to(rates.dtype), rates, delta, valuation, action_values)
 
 
 def orthogonality_loss(

@@ -14,6 +14,8 @@ from ctrsq.rollout import Simulator, State
 PATHS = 128  # for each trial action
 RANGE = 25.0  # sizes from e^−25 to e^25 are searched
 ROUNDS = 8
+SHARES = (1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1, 5 / 4)  # of a unit, tried for the first policy
+MOST_GAINS = 24  # state size × action size, up to which a feedback is searched for
 
 
 def constant_offset(scales: Scales, state: State, offset: Tensor) -> Tensor:
@@ -21,7 +23,7 @@ def constant_offset(scales: Scales, state: State, offset: Tensor) -> Tensor:
 
 
 class ActionSearch:
-    """Scores actions that are held for a whole episode, all on the same noise."""
+    """Scores simple policies, all on the same noise."""
 
     def __init__(
         self, simulator: Simulator, risk: RiskMeasure, scales: Scales, times: Tensor
@@ -32,33 +34,70 @@ class ActionSearch:
             noise[:, PATHS // 2 :] = -noise[:, : PATHS // 2]
         self.noise = noise
         self.episodes = 0
+        self.best_score, self.best_offset = -math.inf, scales.action_offset.clone()
 
-    def outcomes(self, offsets: Tensor) -> Tensor:
-        """[C, PATHS], for offsets [C, m] from the neutral action."""
-        held = offsets.repeat_interleave(PATHS, 0)
+    def run(self) -> None:
+        """Set the action's unit, and a first policy that does better than the neutral action."""
+        self._set_unit()
+        if self._stabilise():
+            self.best_score = -math.inf
+            self._set_unit()
+        scales = self.scales
+        unit = scales.action_unit
+        up, down = self._score(torch.cat([unit.diag(), -unit.diag()]) / 2)[0].view(2, -1)
+        direction = unit * (up - down).nan_to_num().sign().to(unit)
+        self._score(direction * unit.new_tensor(SHARES)[:, None])
+        scales.action_offset.copy_(self.best_offset)
+        scales.action_unit.div_(math.sqrt(scales.problem.actions.dimension))
+
+    def _score(self, offsets: Tensor, feedbacks: Tensor | None = None) -> list[Tensor]:
+        """Each trial's objective, or −∞ where it has none, and its outcomes' deviation.
+
+        A trial is an offset [C, m] and, in place of the scales' own, a feedback [C, d, m].
+        """
+        scales, held = self.scales, offsets.repeat_interleave(PATHS, 0)
         state = self.simulator.start(len(held))
         for end, noise in zip(self.times[1:], self.noise, strict=True):
-            action = constant_offset(self.scales, state, held)
+            away = (state.x - scales.origin).unflatten(0, (len(offsets), PATHS))
+            reaction = away @ (scales.feedback if feedbacks is None else feedbacks)
+            action = constant_offset(scales, state, held + reaction.flatten(0, 1))
             state = self.simulator.step(state, action, end, noise.repeat(len(offsets), 1))
         self.episodes += len(held)
-        return state.payoff(self.simulator.env).double().view(len(offsets), PATHS)
-
-    def score(self, offsets: Tensor) -> list[Tensor]:
-        """Each offset's objective, or −∞ where it has none, and its outcomes' deviation."""
-        outcomes = self.outcomes(offsets)
+        self.last = state.x
+        outcomes = state.payoff(self.simulator.env).double().view(len(offsets), PATHS)
         valid = outcomes.isfinite() & (outcomes > 0 if self.risk.positive else True)
         scores = self.risk.score(torch.where(valid, outcomes, 1.0))
         scores = torch.where(valid.all(-1) & scores.isfinite(), scores, -torch.inf)
-        return ranks.average([scores, outcomes.std(-1).nan_to_num(0.0, 0.0)])
+        scores, spreads = ranks.average([scores, outcomes.std(-1).nan_to_num(0.0, 0.0)])
+        if feedbacks is None and scores.max() > self.best_score:
+            self.best_score = float(scores.max())
+            self.best_offset = self._inside(offsets[scores.argmax()])
+        return [scores, spreads]
 
-    def reach(self) -> Tensor:
+    def _inside(self, offset: Tensor) -> Tensor:
+        """The same action, without the part of the offset that the limits would cut off."""
+        scales, start = self.scales, self.simulator.start(1)
+        moved = constant_offset(scales, start, offset) - scales.neutral_action
+        return offset if scales.problem.amounts else moved[0]
+
+    def _set_unit(self) -> None:
+        scales, actions = self.scales, self.scales.problem.actions
+        unit = self._reach() / 2
+        if not scales.problem.amounts:
+            half_width = (unit.new_tensor(actions.high) - unit.new_tensor(actions.low)) / 2
+            unit = torch.minimum(unit, half_width)
+        unit = unit.nan_to_num(posinf=1.0)
+        tied = actions.dimension < actions.size  # such components must share a unit
+        scales.action_unit.copy_(unit.median() if tied else unit)
+
+    def _reach(self) -> Tensor:
         """How far each component [m] can move before the objective is clearly worse both ways."""
         axes = torch.ones_like(self.scales.neutral_action).diag()
-        (base,), (base_spread,) = self.score(0 * axes[:1])
+        (base,), (base_spread,) = self._score(0 * axes[:1])
         low, high = torch.full_like(axes[0], -RANGE), torch.full_like(axes[0], RANGE)
         for _ in range(ROUNDS):
             middle = (low + high) / 2
-            scores, spreads = self.score(torch.cat([axes, -axes]) * middle.exp())
+            scores, spreads = self._score(torch.cat([axes, -axes]) * middle.exp())
             tolerance = 0.25 * torch.maximum(spreads, base_spread)
             fine = ((scores >= base - tolerance) & scores.isfinite()).view(2, -1).any(0)
             low, high = torch.where(fine, middle, low), torch.where(fine, high, middle)
@@ -71,21 +110,26 @@ class ActionSearch:
         # Where the search ran off either end, the problem has no size of its own.
         return torch.where((low < 3 - RANGE) | (high == RANGE), torch.inf, low.exp())
 
-    def run(self) -> None:
-        """Set the action's unit, and an offset that does better than the neutral action."""
-        scales, actions = self.scales, self.scales.problem.actions
-        like = scales.neutral_action
-        half_width = (like.new_tensor(actions.high) - like.new_tensor(actions.low)) / 2
-        unit = self.reach() / 2
-        if not scales.problem.amounts:
-            unit = torch.minimum(unit, half_width)
-        unit = unit.nan_to_num(posinf=1.0)
-        if actions.dimension < actions.size:  # tied components must share a unit
-            unit = unit.median().expand_as(unit)
-        up, down = self.score(torch.cat([unit.diag(), -unit.diag()]) / 2)[0].view(2, -1)
-        direction = unit * (up - down).nan_to_num().sign().to(unit)
-        offsets = (
-            direction * like.new_tensor([0, 1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1, 5 / 4])[:, None]
-        )
-        scales.action_offset.copy_(offsets[self.score(offsets)[0].argmax()])
-        scales.action_unit.copy_(unit / math.sqrt(actions.dimension))
+    def _stabilise(self) -> bool:
+        """Add gains, one at a time, while one does better and cuts the spread to a fraction.
+
+        No constant action holds an unstable system, whose episodes would then set useless units.
+        """
+        scales = self.scales
+        entries, actions = scales.feedback.numel(), scales.problem.actions
+        if entries > MOST_GAINS or actions.dimension < actions.size:
+            return False
+        for _ in range(2 * entries):
+            (base,), (base_spread,) = self._score(self.best_offset[None], scales.feedback[None])
+            (spread,) = ranks.average([self.last.std(0).nan_to_num(0.0, 0.0)])
+            units = scales.action_unit / torch.where(spread > 0, spread, 1.0)[:, None]
+            singles = units.flatten().diag().view(entries, *units.shape)
+            sizes = 3.0 ** torch.arange(7).to(units)
+            changes = torch.cat([sizes, -sizes])[:, None, None, None] * singles
+            feedbacks = scales.feedback + changes.flatten(0, 1)
+            scores, spreads = self._score(self.best_offset.expand(len(feedbacks), -1), feedbacks)
+            best = scores.argmax()
+            if not (scores[best] > base and spreads[best] < base_spread / 4):
+                break
+            scales.feedback.copy_(feedbacks[best])
+        return bool(scales.feedback.any())

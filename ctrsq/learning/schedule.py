@@ -1,11 +1,14 @@
 """When to stop: take full steps until the estimates settle, then ever shorter ones to average."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 from statistics import fmean, stdev
 
 WINDOW = 10  # iterations
 PATIENCE = 300  # iterations of full steps, at most
 DRIFT = (0.02, 0.003)  # of the budget and the value in a window, as shares of the outcome's spread
+CALM = 0.004  # the value's jitter, likewise, above which averaging is drawn out
+LONGEST = 4.0  # the factor by which it may be
 FINAL_SHARE = 0.1  # of a full step, when averaging ends
 
 
@@ -16,7 +19,10 @@ class Schedule:
     least: int  # iterations of full steps, and as many again of averaging
     plans: list[list[float]] = field(default_factory=list)  # each iteration's budget and value
     turn: int | None = None  # the iteration at which averaging began
+    averaging: int = 0  # the iterations that it takes
     settled: bool = False
+    stride: float = 1.0  # a factor on the spread of the budgets
+    heading: float = 0.0  # the last move of the budget, as a share of the longest allowed
 
     @property
     def iteration(self) -> int:
@@ -25,30 +31,43 @@ class Schedule:
     @property
     def end(self) -> int:
         """The last iteration, as far as it is known."""
-        turn = max(self.least, self.iteration + 1) if self.turn is None else self.turn
-        return turn + self.least
+        if self.turn is None:
+            return max(self.least, self.iteration + 1) + self.least
+        return self.turn + self.averaging
 
     @property
     def share(self) -> float:
         """Of a full step."""
         if self.turn is None:
             return 1.0
-        averaged = (self.iteration - self.turn) / self.least
+        averaged = (self.iteration - self.turn) / self.averaging
         return FINAL_SHARE ** min(averaged, 1) / max(averaged, 1)
+
+    def adapt_stride(self, heading: float) -> None:
+        """Widen the budgets while the search keeps running into the same end of them."""
+        pressing = heading * self.heading > 0.9
+        self.stride = min(self.stride * 1.3, 20.0) if pressing else max(self.stride * 0.95, 1.0)
+        self.heading = heading
 
     def record(self, budget: float, value: float, spread: float) -> None:
         self.plans.append([budget, value])
-        if self.turn is None and self.iteration >= max(self.least, 2 * WINDOW):
-            series = zip(*self.plans[-2 * WINDOW :], strict=True)
-            self.settled = all(
-                _is_steady(values, drift * spread)
-                for values, drift in zip(series, DRIFT, strict=True)
-            )
-            if self.settled or self.iteration >= max(PATIENCE, 2 * self.least):
-                self.turn = self.iteration
+        if self.turn is not None or self.iteration < max(self.least, 2 * WINDOW):
+            return
+        budgets, values = zip(*self.plans[-2 * WINDOW :], strict=True)
+        self.settled = _is_steady(budgets, DRIFT[0] * spread) and _is_steady(
+            values, DRIFT[1] * spread
+        )
+        if self.settled or self.iteration >= max(PATIENCE, 2 * self.least):
+            noise = _jitter(values[WINDOW:]) / (CALM * spread)
+            self.turn = self.iteration
+            self.averaging = round(self.least * min(max(noise, 1.0) ** 0.5, LONGEST))
+
+
+def _jitter(values: tuple[float, ...]) -> float:
+    return stdev(after - before for before, after in pairwise(values))
 
 
 def _is_steady(values: tuple[float, ...], tolerance: float) -> bool:
     """Whether two windows differ by no more than the tolerance, or than the jitter within them."""
-    jitter = stdev(after - before for before, after in zip(values, values[1:], strict=False))
-    return abs(fmean(values[WINDOW:]) - fmean(values[:WINDOW])) <= max(tolerance, jitter / 2)
+    drift = abs(fmean(values[WINDOW:]) - fmean(values[:WINDOW]))
+    return drift <= max(tolerance, _jitter(values[WINDOW:]) / 2)

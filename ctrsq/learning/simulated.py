@@ -1,12 +1,11 @@
-"""Transitions from a simulator: replayed under mirrored noise, or simply observed."""
+"""Transitions from a simulator, as they are observed."""
 
 from typing import Any
 
-import torch
 from torch import Tensor
 
 from ctrsq.learning import ranks
-from ctrsq.learning.cubature import replay_noise
+from ctrsq.learning.gauss_newton import Trust
 from ctrsq.learning.pilot import ActionSearch, constant_offset
 from ctrsq.learning.sources import Batch, Source
 from ctrsq.learning.transitions import Transitions
@@ -77,75 +76,10 @@ class Simulated(Source):
         return state._replace(net_reward=state.net_reward * state.discount_factor)
 
 
-class Mirrored(Simulated):
-    """Replays a step under mirrored noises, for the policy's action and for a probe beside it.
-
-    Paths only supply the states. They can be coarse, while each replayed step has the length of
-    the env's own, so the fixed point is that of the env's grid.
-    """
-
-    style = Style(memory=0.5, value_boldness=3.0, q_boldness=2.0)
-    paths, strides = 128, 25
-    nodes = 8  # the states of an episode that are replayed
-    probe, habit = 0.7, 1.5  # in units of action
-    prelude = 0.25  # the longest, as a share of the horizon
-
-    def collect(self, q: QFunction, budgets: Tensor) -> Batch:
-        def greedy(state: State) -> Tensor:
-            return q(state).mode
-
-        paths, nodes = len(budgets), min(self.nodes, self.strides)
-        visited = self._stratified(self.strides, self.steps, paths)
-        last = torch.full_like(visited[:1], self.steps)
-        times = self.times[torch.cat([0 * last, visited, last])]
-        trail = self.simulator.rollout(greedy, self._scatter(q, self.start(budgets)), times).states
-
-        chosen = self._stratified(nodes, self.strides, paths)
-        states = trail.at((chosen + 1, torch.arange(paths, device=chosen.device)))
-        values = q(states)
-        probe = values.probe(self.probe * self.exploration, self.generator)
-        tried = torch.stack([values.mode, probe])
-        noises, weights = replay_noise(self.simulator, nodes, paths)
-        successors = self._replay(states, tried, self.times[visited.gather(0, chosen) + 1], noises)
-        self.refine(greedy, states.flatten())
-        steps = Transitions(states, tried, successors, weights, self.steps / nodes)
-        return Batch(steps, trail.at(-1))
-
-    def _stratified(self, picks: int, among: int, paths: int) -> Tensor:
-        """For each path, one index from each of `picks` equal parts of range(among)."""
-        parts = torch.arange(picks, device=self.like.device)[:, None]
-        offsets = (self.uniforms(picks, paths) * among).long().clamp(max=among - 1)
-        return (parts * among + offsets) // picks
-
-    def _scatter(self, q: QFunction, start: State) -> State:
-        """Move the starts apart, by a short run under a random habit with the clock held at 0.
-
-        J's slope is known only where states differ, and those that noise does not move would not.
-        Exploring along the way instead would tie a state's future to its past, and bias the trace.
-        """
-        paths = len(start.t)
-        habit = self.normals(paths, self.actions.dimension) * self.habit * self.exploration
-        count = max(1, round(self.strides * self.prelude))
-        end = self.uniforms(paths) * (self.horizon * self.prelude / count)
-        state = start
-        for _ in range(count):
-            values = q(state)
-            action = self.actions.project(values.mode + values.displacement(habit))
-            moved = self.simulator.step(state, action, end, self.simulator.noise(paths))
-            state = start._replace(x=moved.x, net_reward=moved.net_reward)
-        return state
-
-    def _replay(self, states: State, actions: Tensor, end: Tensor, noises: Tensor) -> State:
-        """The successors [S, P, K, B] of `states` [K, B] under `actions` [P, K, B, m]."""
-        flat, noises = states.flatten(), noises.flatten(1, 2)
-        each = [self.simulator.step(flat, a.flatten(0, 1), end.flatten(), noises) for a in actions]
-        return State.stack(each).map(lambda field: field.transpose(0, 1).unflatten(2, end.shape))
-
-
 class Observed(Simulated):
     """Learns from each episode's own steps, as it must where a step cannot be replayed."""
 
-    style = Style(memory=0.2, value_boldness=15.0, q_boldness=15.0)
+    style = Style(memory=0.2, near=2.0, value_trust=Trust(15.0, 0.3), q_trust=Trust(15.0, 0.7))
     paths, strides, updates = 512, 50, 1
 
     def collect(self, q: QFunction, budgets: Tensor) -> Batch:

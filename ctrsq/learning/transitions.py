@@ -20,19 +20,25 @@ class Transitions(NamedTuple):
     actions: Tensor  # [P, K, B, m]
     successors: State  # [S, P, K, B]
     weights: Tensor  # [S, K, B], summing to 1 over S
-    stretch: float = 1.0  # how many of the episode's steps each of these stands for
+    stretch: Tensor  # [K, B], how many of the episode's steps each of these stands for
 
     @staticmethod
     def observed(trajectory: Trajectory) -> "Transitions":
         states, actions = trajectory
         successors = states.at((None, None, slice(1, None)))
         weights = torch.ones_like(successors.t[0], dtype=torch.float64)
-        return Transitions(states.at(slice(-1)), actions[None], successors, weights)
+        return Transitions(
+            states.at(slice(-1)), actions[None], successors, weights, torch.ones_like(states.t[1:])
+        )
 
     @property
     def dt(self) -> Tensor:
         """[K, B]."""
         return self.successors.t[0, 0] - self.states.t
+
+    @property
+    def replayed(self) -> bool:
+        return len(self.actions) > 1
 
     def episodes(self, index: slice | Tensor) -> "Transitions":
         return Transitions(
@@ -40,7 +46,7 @@ class Transitions(NamedTuple):
             self.actions[:, :, index],
             self.successors.at((slice(None), slice(None), slice(None), index)),
             self.weights[:, :, index],
-            self.stretch,
+            self.stretch[:, index],
         )
 
     def split(self, parts: int) -> list["Transitions"]:

@@ -27,10 +27,13 @@ def follow_scales(scales: Scales, batch: Batch, payoff: Payoff) -> None:
     """
     center, spread, outcome, gain = _measure(batch, payoff)
     spread = torch.where(spread > 0, spread, scales.spread)
-    scales.spread.clamp_(spread / SLACK, spread * SLACK)
+    scales.spread.clamp_(spread / SLACK, spread * SLACK**2)
     scales.center.clamp_(center - (SLACK - 1) * spread, center + (SLACK - 1) * spread)
-    scales.outcome_spread.clamp_(min=outcome / SLACK)
-    scales.gain_spread.clamp_(min=torch.maximum(gain, outcome) / SLACK)
+    for held, seen in (
+        (scales.outcome_spread, outcome),
+        (scales.gain_spread, gain.maximum(outcome)),
+    ):
+        held.copy_(torch.where(seen > 0, held.clamp(seen / SLACK, seen * SLACK**2), held))
 
 
 def needs_double(batch: Batch, payoff: Payoff) -> bool:
@@ -44,7 +47,7 @@ def _measure(batch: Batch, payoff: Payoff) -> tuple[Tensor, Tensor, Tensor, Tens
     payoffs, last = payoff(states), payoff(batch.ends)
     extras = torch.stack([states.net_reward, payoffs - states.net_reward], -1)
     low, center, high = _quantiles(torch.cat([states.x, extras], -1).flatten(0, 1), 0.05, 0.5, 0.95)
-    (gain,) = _quantiles((last - payoffs).abs().flatten(), 0.7)
+    (gain,) = _quantiles((last - payoffs).abs().flatten(), 0.8)
     outcomes = last - states.net_reward[0]
     outcomes = outcomes.clamp(*_quantiles(outcomes, 0.005, 0.995)).double()
     center, spread, outcome, gain = ranks.average(

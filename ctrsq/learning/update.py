@@ -1,33 +1,45 @@
 """One update of J and q: choose the test functions, and step toward orthogonality."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ctrsq.learning import ranks
-from ctrsq.learning.gauss_newton import Fit, layers_of, newton_step, recording
+from ctrsq.learning.gauss_newton import Jacobian, Trust, recording
 from ctrsq.learning.loss import contrast, increments, look_ahead, orthogonality_loss
 from ctrsq.learning.transitions import Transitions
 from ctrsq.models import QFunction, ValueFunction
 
-WILD = 30.0  # a δ that would gain this many spreads in one stride is cut off; none is, once learned
-VALUE_STEP, Q_STEP = 0.3, 0.7  # the longest Newton steps
-VALUE_POWER, Q_POWER = 2, 1  # of a state's typicality, in its weight
+WILD = 30.0  # a δ that would gain this many spreads in a stride is cut off; none is, once learned
+LEVERAGE = 4.0  # a test function's square, over the 90th percentile, at which its weight halves
+HALVINGS = 4  # of a step, at most
+Q_SHARE = 1 / 3  # of J's step, since q rests on J
 
 
 class Style(NamedTuple):
     """How far a source's transitions can be trusted, which depends on their noise."""
 
     memory: float  # of J's trace, as a share of the horizon
-    value_boldness: float  # see Fit.boldness
-    q_boldness: float
+    near: float  # see ActionValues.emphasis
+    value_trust: Trust
+    q_trust: Trust
+
+
+class Fit(NamedTuple):
+    """The least-squares problem that a martingale condition looks like near its solution."""
+
+    jacobian: Jacobian
+    weights: Tensor  # [K, B]
+    residuals: Tensor  # [K, B], by how much each output seems to be too low
+    change: Callable[[], Tensor]  # [K, B], of the outputs since the residuals were measured
 
 
 def update(
     value: ValueFunction, q: QFunction, steps: Transitions, style: Style, rate: float
 ) -> Tensor:
-    """Move J by `rate` of a Newton step, and q by half as much, as it rests on J.
+    """Move J by `rate` of a Newton step, and q by a share of that.
 
     Returns the mean and the root mean square of an episode's summed δ, and the root mean square of
     q's residual over a horizon, all before the update.
@@ -35,37 +47,74 @@ def update(
     scales, states, dt = q.scales, steps.states, steps.dt
     with recording(value) as value_calls, recording(q) as q_calls:
         terms = increments(value, q, steps)
-    paths, span = dt.shape[1], dt * steps.stretch
+    rates = contrast(terms.q)
+    of_value, of_q = Jacobian(value, value_calls, terms.value), Jacobian(q, q_calls, rates)
+
+    # Weights depend on the state and action alone. One that saw δ would move the fixed point.
     with torch.no_grad():
-        totals = terms.delta[0].sum(0) * steps.stretch
-        limit = WILD * scales.gain_spread
-        terms = terms._replace(delta=(terms.delta * steps.stretch).clamp(-limit, limit))
+        typical = scales.typicality(states) * (dt > 0)
+        value_weight = typical**2 / scales.outcome_spread**2
+        q_weight = typical * terms.action_values.emphasis(steps.actions[-1], style.near)
+        calm = _restraint(value_weight * of_value.square_norms())
+        value_weight = value_weight * calm
+        q_weight = q_weight * calm / scales.outcome_spread
+        q_weight = q_weight * _restraint(q_weight * of_q.square_norms())
+        limit, span = WILD * scales.gain_spread, dt * steps.stretch
+        delta = (terms.delta * steps.stretch).clamp(-limit, limit)
         gaps = torch.cat([states.t.diff(dim=0), dt[-1:]])
         decay = torch.exp(-gaps / (style.memory * scales.problem.horizon))
-        # Weights depend on the state and action alone. One that saw δ would move the fixed point.
-        typical = scales.typicality(states) * (dt > 0)
-        value_weight = typical**VALUE_POWER / scales.outcome_spread**2
-        emphasis = terms.action_values.emphasis(steps.actions[-1])
-        q_weight = typical**Q_POWER * emphasis / scales.outcome_spread
-        q_residuals = contrast(terms.delta) / torch.where(span > 0, span, 1.0)
-        ahead = look_ahead(terms.delta[0], decay)
+        q_residuals = contrast(delta) / torch.where(span > 0, span, 1.0)
 
-    loss = orthogonality_loss(terms, decay, value_weight, q_weight)
-    layers = layers_of(value) + layers_of(q)
-    own = torch.autograd.grad(loss, [layer.matrix for layer in layers], retain_graph=True)
-    gradients = dict(zip(layers, ranks.average(own), strict=True))
-    value_fit = Fit(terms.value, value_weight / paths, ahead, style.value_boldness, VALUE_STEP)
-    q_fit = Fit(contrast(terms.q), q_weight * span / paths, q_residuals, style.q_boldness, Q_STEP)
-    moves = [
-        *newton_step(value_calls, value_fit, {each: gradients[each] for each in layers_of(value)}),
-        *(
-            m / 2
-            for m in newton_step(q_calls, q_fit, {each: gradients[each] for each in layers_of(q)})
-        ),
-    ]
+    def value_change() -> Tensor:
+        return (value(states).value - terms.valuation.value) / terms.valuation.unit
+
+    def q_change() -> Tensor:
+        return contrast(q(states)(steps.actions)) - rates
+
+    loss = orthogonality_loss(terms._replace(delta=delta), decay, value_weight, q_weight)
+    matrices = [layer.matrix for layer in of_value.layers + of_q.layers]
+    gradients, count = ranks.average(torch.autograd.grad(loss, matrices)), len(of_value.layers)
+    paths = dt.shape[1]
     with torch.no_grad():
-        for layer, move in zip(layers, moves, strict=True):
-            layer.matrix.sub_(move, alpha=rate)
+        value_fit = Fit(of_value, value_weight / paths, look_ahead(delta[0], decay), value_change)
+        _descend(value_fit, gradients[:count], style.value_trust, rate)
+        q_fit = Fit(of_q, q_weight * span / paths, q_residuals, q_change)
+        _descend(q_fit, gradients[count:], style.q_trust, rate * Q_SHARE)
+        totals = (terms.delta[0] * steps.stretch).double().sum(0)
         q_square = (q_residuals.double().square() * span).sum() / paths * scales.problem.horizon
-        moments = ranks.average([totals.double().mean(), totals.double().square().mean(), q_square])
-        return torch.stack([moments[0], moments[1].sqrt(), moments[2].sqrt()])
+        mean, square, q_square = ranks.average([totals.mean(), totals.square().mean(), q_square])
+        return torch.stack([mean, square.sqrt(), q_square.sqrt()])
+
+
+def _restraint(leverage: Tensor) -> Tensor:
+    """A factor up to 1 that keeps a few samples with huge test functions from deciding the step."""
+    flat = leverage.flatten()[:: leverage.numel() // 2048 | 1]
+    (usual,) = ranks.average([flat.kthvalue(1 + int(0.9 * (len(flat) - 1))).values])
+    return (1 / (1 + leverage / (LEVERAGE * usual + 1e-30))).nan_to_num(0.0)
+
+
+def _descend(fit: Fit, gradients: list[Tensor], trust: Trust, rate: float) -> None:
+    """Halve the Newton step for as long as that fits better, then take `rate` of it."""
+
+    def energy(residuals: Tensor) -> Tensor:
+        total = (fit.weights * residuals.square()).sum().to(fit.weights)
+        return ranks.average([total.nan_to_num(torch.inf) + 1e-20])[0]
+
+    step = fit.jacobian.solve(gradients, fit.weights, energy(fit.residuals), trust)
+    origins = [layer.matrix.clone() for layer in fit.jacobian.layers]
+
+    def move(share: float) -> None:
+        for layer, origin, part in zip(fit.jacobian.layers, origins, step, strict=True):
+            torch.sub(origin, part, alpha=share, out=layer.matrix)
+
+    def misfit(share: float) -> Tensor:
+        move(share)
+        return energy(fit.residuals - fit.change())
+
+    share, best = 1.0, misfit(1.0)
+    for _ in range(HALVINGS):
+        shorter = misfit(share / 2)
+        if best.isfinite() and shorter >= best:
+            break
+        share, best = share / 2, shorter
+    move(share * rate)

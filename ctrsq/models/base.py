@@ -65,8 +65,11 @@ class ActionValues(ABC):
         """Turn standard normals [..., dimension] into a change of action of about one unit."""
 
     @abstractmethod
-    def emphasis(self, action: Tensor) -> Tensor:
-        """A weight for ζ that makes every state and action teach about equally."""
+    def emphasis(self, action: Tensor, near: float) -> Tensor:
+        """A weight for ζ that makes every state and action teach about equally.
+
+        It grows toward the mode, until the squared distance in units falls below `near`.
+        """
 
     def log_partition(self, heat: Tensor) -> Tensor:
         """log ∫exp(advantage/heat)da, by quadrature over a bounded set."""

@@ -67,9 +67,9 @@ class Tabulated(ActionValues):
         anywhere = (index < len(nodes))[..., None]
         return self.actions.project(torch.where(anywhere, nodes[index % len(nodes)], near))
 
-    def emphasis(self, action: Tensor) -> Tensor:
+    def emphasis(self, action: Tensor, near: float) -> Tensor:
         distance = ((action - self.mode) / self.q.half_width).square().sum(-1)
-        return 1 / ((distance + 0.02) * self.scales.rate_unit())
+        return 1 / ((distance + near) * self.scales.rate_unit())
 
 
 class Generic(MLP):

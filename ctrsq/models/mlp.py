@@ -84,10 +84,10 @@ class NetworkQ(QFunction):
         z = scales.standardize(state)
         outputs = self.net(torch.cat([squash(z), scales.clock(state)]))
         coefficients, stiffness = outputs.split(self.sizes)
-        move = affine(coefficients, z).movedim(0, -1)
+        move = (affine(coefficients, z) * scales.freedom).movedim(0, -1)
         lever = scales.lever(state)
         unit = scales.action_unit / lever
-        aim = torch.addcmul(scales.neutral_action + scales.action_offset / lever, unit, move)
+        aim = torch.addcmul(scales.neutral_action + scales.first_move(state) / lever, unit, move)
 
         def floored() -> Tensor:
             free = torch.exp(6 * torch.tanh(stiffness / 3)).movedim(0, -1)
@@ -100,7 +100,6 @@ class MLP(Model):
     """Two networks, each with `depth` hidden layers of `width` units."""
 
     name = "mlp"
-    iterations = 30
 
     def __init__(self, width: int = 32, depth: int = 2) -> None:
         self.width = checks.count("model.width", width, most=1024)

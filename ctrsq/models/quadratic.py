@@ -13,6 +13,7 @@ from ctrsq.models.network import Layer
 from ctrsq.models.scales import Scales
 from ctrsq.rollout import State
 
+BEYOND = 4.0
 LEAST_SLOPE = 0.2  # of κ, in rate units, so that a flat q keeps its aim near the set
 
 
@@ -73,7 +74,7 @@ class Quadratic(ActionValues):
         return self.stiffness.detach().mean(-1) * self._size**2
 
     def advantage(self, action: Tensor) -> Tensor:
-        error = (action - self.mode) / self.unit
+        error = self._error(action)
         free = error[..., : self.actions.dimension] * self.stiffness.sqrt()
         value = -self._shape(free).square().sum(0) / 2
         if self.actions.unlimited:
@@ -85,19 +86,26 @@ class Quadratic(ActionValues):
         return self._unwhiten(noise * self._size)
 
     def probe(self, size: float, generator: torch.Generator) -> Tensor:
-        change = size * self.displacement(self._normals(generator).sign())
+        """Lengths vary, or next to a limit a slope could not be told from a curvature."""
+        lengths = torch.empty_like(self.mode[..., :1]).uniform_(0.15, 1.3, generator=generator)
+        change = size * lengths**2 * self.displacement(self._normals(generator).sign())
         if self.actions.unlimited:
             return self.mode + change
         both = self.actions.project(torch.stack([self.mode + change, self.mode - change]))
         moved = ((both - self.mode) / self.unit).square().sum(-1, keepdim=True)
-        return torch.where(moved[0] < moved[1] / 4, both[1], both[0])  # turn away from a limit
+        return torch.where(moved[0] < moved[1] / 25, both[1], both[0])  # turn away from a limit
 
-    def emphasis(self, action: Tensor) -> Tensor:
+    def emphasis(self, action: Tensor, near: float) -> Tensor:
         """Far beyond a limit, the aim no longer moves the mode, and need not be exact."""
+        distance = self._shape(self._error(action)[..., : self.actions.dimension]) / self._size
         beyond = (self.aim - self.mode) / self.unit
         if self.actions.dimension < self.actions.size:
             beyond = beyond - beyond.mean(-1, keepdim=True)
-        return 1 / (self._curvature * (1 + 4 * beyond.square().mean(-1)))
+        slack = 1 + BEYOND * beyond.square().mean(-1)
+        return 1 / (self._curvature * (distance.square().mean(0) + near) * slack)
+
+    def _error(self, action: Tensor) -> Tensor:
+        return (action - self.mode) / self.unit
 
     def log_partition(self, heat: Tensor) -> Tensor:
         if not self.actions.unlimited:

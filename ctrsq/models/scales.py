@@ -14,6 +14,9 @@ class Scales(nn.Module):
 
     neutral_action: Tensor  # [m], the center of the action set
     action_offset: Tensor  # [m], from there to the first policy; an amount if `problem.amounts`
+    feedback: Tensor  # [d, m], which that policy adds for each unit of x − x₀; mostly zero
+    origin: Tensor  # [d], x₀
+    freedom: Tensor  # 1, or 0 to hold a network to the first policy
     action_unit: Tensor  # [m], a change of action that matters; likewise
     center: Tensor  # [d + 2], of x, then b₀, then b₁h(x)
     spread: Tensor  # [d + 2]
@@ -27,6 +30,9 @@ class Scales(nn.Module):
         for name, initial in {
             "neutral_action": actions.center(),
             "action_offset": torch.zeros(actions.size),
+            "feedback": torch.zeros(size, actions.size),
+            "origin": torch.tensor(problem.x0, dtype=torch.float64),
+            "freedom": torch.ones(()),
             "action_unit": torch.ones(actions.size),
             "center": torch.zeros(size + 2),
             "spread": torch.ones(size + 2),
@@ -63,6 +69,10 @@ class Scales(nn.Module):
             return torch.ones_like(wealth)
         tiny = 1e-9 * self.spread[0]
         return torch.where(wealth.abs() < tiny, tiny, wealth)
+
+    def first_move(self, state: State) -> Tensor:
+        """The first policy's change to the neutral action, times the lever: [..., m]."""
+        return self.action_offset + (state.x - self.origin) @ self.feedback
 
     def rate_unit(self) -> Tensor:
         """The size of q, for a change of one unit in one component of the action."""
