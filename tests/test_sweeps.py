@@ -86,6 +86,16 @@ def test_a_job_in_another_process_equals_the_job_alone(launcher, plugin):
     assert (folder / "report.html").exists()
 
 
+def test_the_slurm_config_asks_for_a_core_a_thread(monkeypatch):
+    pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
+    calls = []
+    monkeypatch.setattr("ctrsq.cli.sweep.sweep", lambda *arguments: calls.append(arguments))
+    sweep("hydra/launcher=slurm", "threads=3")
+    *_, config, _ = calls[0]
+    launcher = config.hydra.launcher
+    assert launcher.cpus_per_task == 3 and launcher._target_.endswith("SlurmLauncher")
+
+
 def test_jobs_of_several_threads_get_fewer_workers(monkeypatch):
     monkeypatch.setattr("joblib.cpu_count", lambda: 8)
     config = OmegaConf.create({"threads": 4, "hydra": {"launcher": {"n_jobs": -1}}})
