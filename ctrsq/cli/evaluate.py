@@ -5,6 +5,7 @@ from typing import Any
 
 from hydra.core.override_parser.overrides_parser import OverridesParser
 
+import ctrsq.market.env  # noqa: F401 (a stored env may be a market)
 from ctrsq import storage
 from ctrsq.cli import configs
 from ctrsq.cli.arguments import key_of
@@ -12,6 +13,7 @@ from ctrsq.cli.configs import Config, build
 from ctrsq.cli.launch import given_overrides
 from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError
+from ctrsq.market.env import Market
 from ctrsq.models import Policy
 from ctrsq.reports import page, wording
 from ctrsq.reports.terminal import print_table, say
@@ -19,6 +21,7 @@ from ctrsq.risk import RiskMeasure
 from ctrsq.runs import folder as files
 from ctrsq.runs.job import Job
 from ctrsq.runs.stress import stress
+from ctrsq.specs import Spec
 
 GROUPS: dict[str, tuple[str, type[Env | RiskMeasure]]] = {
     "env": ("env", Env),
@@ -33,7 +36,8 @@ def amend_overrides(overrides: list[str]) -> list[str]:
         return overrides
     value = OverridesParser.create().parse_override(given["run"]).value()
     run = str(getattr(value, "text", value))
-    return [_stored_choice(run, group) for group in GROUPS if group not in given] + overrides
+    changed = {key.partition(".")[0] for key in given} & GROUPS.keys() - given.keys()
+    return [_stored_choice(run, group) for group in sorted(changed)] + overrides
 
 
 def run(config: Config, folder: Path) -> float | None:
@@ -62,13 +66,28 @@ def run(config: Config, folder: Path) -> float | None:
 
 def _choose(group: str, config: Config, stored: Config, overrides: list[str]) -> Any:
     """The run's own object with the keys given, or the one that the command line chose instead."""
-    key, base = GROUPS[group]
-    node = _stored_node(str(config["run"]), group)
-    if not _is_shipped(node) or node["_target_"] != config[group].get("_target_"):
+    (key, base), run = GROUPS[group], str(config["run"])
+    paths = [path for path in (key_of(each).split(".") for each in overrides) if path[0] == group]
+    node = _stored_node(run, group)
+    if _is_shipped(node) and node["_target_"] == config[group].get("_target_"):
+        if changed := {path[1]: config[group][path[1]] for path in paths if path[1:]}:
+            return _restated_market(stored[key], changed) or build({group: node | changed}, group)
+    elif [group] in paths:
         return build(config, group)
-    paths = [key_of(override).split(".") for override in overrides]
-    changed = {path[1]: config[group][path[1]] for path in paths if path[0] == group and path[1:]}
-    return build({group: node | changed}, group) if changed else base.from_spec(stored[key])
+    elif paths or "." in stored[key]["kind"] or stored[key]["arguments"] is None:
+        raise CtrsqError(f"To change this run's {group}, add {_stored_choice(run, group)}.")
+    return base.from_spec(stored[key])
+
+
+def _restated_market(spec: Spec, changed: Config) -> Market | None:
+    """A market as it was estimated, with new parameters. Other keys need its price file again."""
+    arguments = spec["arguments"]
+    if "assets" not in arguments or not set(changed) <= set(arguments) - {"assets"}:
+        return None
+    regridded = "blocks" in arguments and {"steps", "horizon"} & set(changed)
+    if regridded or not isinstance(changed.get("mu", []), list):
+        return None
+    return Market.from_spec(spec | {"arguments": arguments | changed})
 
 
 def _stored_node(run: str, group: str) -> Config:

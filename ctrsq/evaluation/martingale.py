@@ -80,7 +80,7 @@ def check_on(
     for part in steps.split(min(steps.dt.shape[1], math.ceil(steps.dt.numel() / _CHUNK))):
         terms = increments(value, q, part)
         tests = _test_functions(q, part.states, part.actions[0] - terms.action_values.mode)
-        products = (tests * (terms.delta[0] * steps.stretch)[..., None]).double()
+        products = (tests * (terms.delta[0] * part.stretch)[..., None]).double()
         products = products.nan_to_num(0.0, 0.0, 0.0)  # where a path has left the utility's range
         sums.append(products.sum(0))
         squares.append(products.flatten(0, 1).T @ products.flatten(0, 1))
@@ -109,7 +109,8 @@ def replayed(simulator: Simulator, observed: Transitions, nodes: int) -> Transit
     ends = observed.successors.t[0, 0][chosen].flatten()
     moved = simulator.step(states.flatten(), actions.flatten(0, 1), ends, noises.flatten(1, 2))
     successors = moved.map(lambda field: field.unflatten(1, (nodes, paths))[:, None])
-    return Transitions(states, actions[None], successors, weights, length / nodes)
+    stretch = torch.full_like(states.t, length / nodes)
+    return Transitions(states, actions[None], successors, weights, stretch)
 
 
 def _test_functions(q: QFunction, states: State, deviation: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ sandwich error of a method of moments. It needs no dynamics and no density of th
 """
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import torch
@@ -15,9 +16,11 @@ from torch import Tensor
 from ctrsq.learning.transitions import Transitions
 from ctrsq.models import QFunction, Scales, ValueFunction
 from ctrsq.risk import RiskMeasure
+from ctrsq.risk.base import bisect
 from ctrsq.rollout import State
 
 _CHUNK = 10_000  # steps
+_SHIFTS = [step / 4 for step in range(-6, 5)]  # of the budget, in outcome spreads
 _CROSSED = 4  # the most state components whose products are all used
 
 
@@ -27,11 +30,11 @@ class Estimate(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """The corrected increment is delta + slopes·coefficients."""
+    """The corrected increments are deltas + slopes·coefficients."""
 
     tests: Tensor  # [K, B, F]
     slopes: Tensor  # [K, B, F]
-    delta: Tensor  # [K, B]
+    deltas: Tensor  # [K, B, S], for each shift of the budget
 
 
 @torch.no_grad()
@@ -43,53 +46,72 @@ def estimate_value(
     steps: Transitions,
     episode: Tensor,
 ) -> Estimate:
-    """The objective of q's greedy policy from `start` [1], at that start's budget.
+    """The objective of q's greedy policy from `start` [1], whose b₀ is the policy's own.
 
     `episode` [B] numbers the episode of which each column of `steps` is a piece.
     """
+    budget, spread = -start.net_reward.item(), float(q.scales.outcome_spread)
+    # The policy keeps its budget, but the measure's is searched for, unless φ can be inverted.
+    shifts = [0.0] if risk.invertible else [spread * share for share in _SHIFTS]
     parts = steps.split(min(len(episode), math.ceil(steps.dt.numel() / _CHUNK)))
-    systems = []
-    for part in parts:
-        tests, slopes, delta = (each.flatten(0, 1) for each in _terms(value, q, part))
-        systems.append(tests.T @ torch.cat([tests, slopes, delta[:, None]], 1))
-    total = torch.stack(systems).sum(0)
-    gram, matrix, moments = total.split(len(total), 1)
+    inverse, coefficients = _solve(_terms(value, q, part, shifts) for part in parts)
+    at_start = _value_terms(q.scales, start)[0] * value(start).unit
+    at_start = torch.nn.functional.pad(at_start, (0, len(inverse) - len(at_start)))
+    guesses = torch.cat([value(_shifted(start, shift)).value for shift in shifts])
+    totals = guesses + at_start @ coefficients + at_start.new_tensor(shifts)
+    best, weights = int(totals.argmax()), at_start @ inverse
+
+    shares = [
+        ((tests @ weights) * (deltas[..., 0] + slopes @ coefficients[:, best])).sum(0)
+        for tests, slopes, deltas in (_terms(value, q, part, [shifts[best]]) for part in parts)
+    ]
+    error = totals.new_zeros(int(episode.max()) + 1).index_add(0, episode, torch.cat(shares)).norm()
+    if not risk.invertible:
+        return Estimate(budget + _peak(totals, best), error.item())
+    reach = 100 * spread + steps.states.x.abs().max().double()
+    low = torch.maximum(-reach, risk.floor(reach.new_tensor(spread)))
+    sure = bisect(lambda amount: risk.utility(amount) < totals[0], low, reach)
+    return Estimate(budget + sure.item(), (error / risk.slope(sure)).item())
+
+
+def _solve(parts: Iterable[_Terms]) -> tuple[Tensor, Tensor]:
+    """The inverse [F, F] of the conditions' matrix, and the coefficients [F, S] that meet them."""
+    sums = [part.tests.flatten(0, 1).T @ torch.cat(part, -1).flatten(0, 1) for part in parts]
+    total = torch.stack(sums).sum(0)
+    gram, matrix, moments = total.tensor_split([len(total), 2 * len(total)], 1)
     basis = _independent(gram)
     inverse = basis @ torch.linalg.pinv(basis.T @ matrix @ basis, rtol=1e-9) @ basis.T
-    coefficients = -inverse @ moments[:, 0]
-
-    guess, unit = value(start)
-    at_start = _value_terms(q.scales, start)[0] * unit
-    at_start = torch.nn.functional.pad(at_start, (0, len(total) - len(at_start)))
-    expected = guess.double() + at_start @ coefficients
-    weights = at_start @ inverse
-    shares = torch.cat(
-        [
-            ((tests @ weights) * (delta + slopes @ coefficients)).sum(0)
-            for tests, slopes, delta in (_terms(value, q, part) for part in parts)
-        ]
-    )
-    error = shares.new_zeros(int(episode.max()) + 1).index_add(0, episode, shares).norm()
-    budget = -start.net_reward.double()
-    objective = risk.certainty(expected, budget, start.x.new_ones(1).double())
-    return Estimate(
-        objective.item(), (error / (1 if risk.has_budget else risk.slope(objective))).item()
-    )
+    return inverse, -inverse @ moments
 
 
-def _terms(value: ValueFunction, q: QFunction, steps: Transitions) -> _Terms:
+def _peak(totals: Tensor, best: int) -> float:
+    """The top of the parabola through the best of equally spaced points and its neighbours."""
+    if not 0 < best < len(totals) - 1:
+        return totals[best].item()
+    left, middle, right = totals[best - 1 : best + 2].tolist()
+    return middle + (right - left) ** 2 / (8 * (2 * middle - left - right) + 1e-300)
+
+
+def _shifted(state: State, shift: float) -> State:
+    return state._replace(net_reward=state.net_reward - shift)
+
+
+def _terms(value: ValueFunction, q: QFunction, steps: Transitions, shifts: list[float]) -> _Terms:
     scales, states, later, dt = q.scales, steps.states, steps.successors.at((0, 0)), steps.dt
-    (now, unit), (then, later_unit) = value(states), value(later)
-    values, action = q(states), steps.actions[0]
-    delta = (then - now) / unit - values.advantage(action) * dt
+    values, action, deltas = q(states), steps.actions[0], []
+    earned = values.advantage(action) * dt
+    for shift in shifts:
+        now, then = value(_shifted(states, shift)), value(_shifted(later, shift))
+        deltas.append((then.value - now.value) / now.unit - earned)
     away = (action - values.mode) * scales.lever(states) / scales.action_unit
     away = away[..., : scales.problem.actions.dimension].double()
     of_value, of_q = _value_terms(scales, states), _q_terms(scales, states, away)
-    growth = torch.as_tensor(later_unit / unit)[..., None]
+    growth = torch.as_tensor(then.unit / now.unit)[..., None]
     change = growth * _value_terms(scales, later) - of_value
     weight = scales.typicality(states) ** 2 * (dt > 0)  # outlying states are the noisiest
     tests = torch.cat([of_value, of_q], -1) * weight[..., None]
-    return _Terms(tests, torch.cat([change, -of_q * dt[..., None]], -1), delta.double())
+    slopes = torch.cat([change, -of_q * dt[..., None]], -1)
+    return _Terms(tests, slopes, torch.stack(deltas, -1).double())
 
 
 def _value_terms(scales: Scales, states: State) -> Tensor:

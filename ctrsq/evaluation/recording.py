@@ -68,7 +68,7 @@ def random_policy(simulator: Simulator, risk: RiskMeasure, spread: float) -> Act
     def act(state: State) -> Tensor:
         noise = state.x.new_empty(len(state.t), env.actions.dimension)
         change = env.actions.complete(noise.normal_(generator=simulator.generator))
-        offset = scales.action_offset + spread * scales.action_unit * change
+        offset = scales.first_move(state) + spread * scales.action_unit * change
         return constant_offset(scales, state, offset)
 
     return act

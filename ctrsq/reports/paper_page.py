@@ -35,8 +35,8 @@ def write(result: Reproduction, folder: Path) -> None:
         page.heading("The three policies (the paper's Table 1 and Figure 2)"),
         page.table(*tables["comparison"]),
         page.paragraph(
-            f"On the same {result.scores['learned'].paths:,} fresh paths, in antithetic pairs; ± is "
-            "one standard error. CT-RS-q is the default trainer's first run. The exact column "
+            f"On the same {result.scores['learned'].paths:,} fresh paths, in antithetic pairs; "
+            "± is one standard error. CT-RS-q is the default trainer's first run. The exact column "
             "comes from a recursion for the moments, with no sampling."
         ),
         figure("curves", paper_plots.curves, "Wealth's return and objective over time."),
@@ -64,8 +64,8 @@ def write(result: Reproduction, folder: Path) -> None:
         ),
         page.heading("The two stray parameters"),
         page.paragraph(
-            "If τ biased c1e and c2e, the root of Algorithm 2's eight equations would move with it. "
-            "If they are weakly identified, the root stays, but its standard error from "
+            "If τ biased c1e and c2e, the root of Algorithm 2's eight equations would move with "
+            "it. If they are weakly identified, the root stays, but its standard error from "
             f"{EPISODES:,} observed episodes is large. The last rows give the rates at which plain "
             "gradient steps shrink an error; one learning rate must serve both."
         ),

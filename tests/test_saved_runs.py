@@ -1,0 +1,100 @@
+"""Replanning from a run, and scoring it under stress."""
+
+import json
+import math
+import warnings
+
+import pytest
+import torch
+
+import ctrsq
+from ctrsq.cli.main import main
+from ctrsq.evaluation.references import find_reference
+from ctrsq.rollout import State
+
+MV = ctrsq.MeanVariance(alpha=2.0)
+
+
+@pytest.fixture(scope="module")
+def run(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    return ctrsq.train(ctrsq.Portfolio(steps=50), MV, eval_paths=256, run_dir=folder)
+
+
+def check_replanned(policy, x, value, budget, weight):
+    best = find_reference(ctrsq.Portfolio(x0=x, horizon=0.5, steps=25), MV)
+    assert policy.value == pytest.approx(best.value, abs=value)
+    assert policy.budget == pytest.approx(best.budget, abs=budget)
+    wanted = best.policy(State.start(torch.tensor([[x]])))
+    assert torch.allclose(policy.act(0.5, [[x]]).float(), wanted, atol=weight)
+
+
+@pytest.mark.filterwarnings("ignore:The policy extrapolates")
+@pytest.mark.parametrize("x", [0.6, 1.3, 20.0])
+def test_the_structured_model_replans_to_the_closed_form(run, x):
+    check_replanned(ctrsq.replan(run, 0.5, [x]), x, 0.002 * x**2 + 0.002, 0.01 * x, 0.05)
+
+
+def test_a_network_replans_to_the_closed_form_where_it_was_trained():
+    result = ctrsq.train(ctrsq.Portfolio(steps=50), MV, model="mlp", eval_paths=256)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        check_replanned(ctrsq.replan(result, 0.5, 1.2), 1.2, 0.005, 0.04, 0.25)
+
+
+def test_replanning_counts_the_discount_from_the_new_start():
+    risk = ctrsq.Exponential(2.0)
+    result = ctrsq.train(ctrsq.LinearQuadratic(steps=10), risk, eval_paths=256)
+    best = find_reference(ctrsq.LinearQuadratic(x0=0.8, horizon=0.5, steps=5), risk)
+    assert ctrsq.replan(result, 0.5, [0.8]).value == pytest.approx(best.value, abs=0.02)
+
+
+def test_a_folder_and_a_result_agree_and_the_start_gives_the_old_plan(run):
+    again = ctrsq.replan(run.folder, 0.0, [1.0])
+    assert again.value == ctrsq.replan(run, 0.0, [1.0]).value
+    assert again.budget == pytest.approx(run.policy.budget, abs=0.005)
+
+
+def test_after_losses_the_committed_policy_bets_more_than_a_new_one(run):
+    with pytest.warns(ctrsq.CtrsqWarning, match="extrapolates"):
+        fresh = ctrsq.replan(run, 0.5, [0.5])
+    assert run.policy.act(0.5, [[0.5]])[0, 1] > fresh.act(0.5, [[0.5]])[0, 1] + 2
+
+
+@pytest.mark.parametrize(
+    ("t", "x", "message"),
+    [(1.0, [1.0], "before the horizon"), (0.5, [1, 2], "one state"), (0.5, [math.nan], "finite")],
+)
+def test_a_bad_start_is_named(run, t, x, message):
+    with pytest.raises(ctrsq.CtrsqError, match=message):
+        ctrsq.replan(run, t, x)
+
+
+def evaluate(run, folder, *overrides):
+    arguments = [f"run={run.folder}", f"hydra.run.dir={folder}", "eval_paths=2000", *overrides]
+    status = main(["evaluate", *arguments])
+    return json.loads((folder / "summary.json").read_text()) if status == 0 else status
+
+
+def test_evaluate_keeps_what_is_not_changed(run, tmp_path):
+    same = evaluate(run, tmp_path / "same")
+    assert same["reference"] == run.summary["reference"] and same["gap"] == run.summary["gap"]
+    worse = evaluate(run, tmp_path / "worse", "env.mu=[0.15,0.2]")
+    stressed = ctrsq.Portfolio(mu=[0.15, 0.2], steps=50)
+    assert worse["reference"] == find_reference(stressed, MV).value and worse["gap"] > 0.01
+
+
+def test_evaluate_under_another_measure(run, tmp_path):
+    linear = evaluate(run, tmp_path / "linear", "oce=linear", "env.steps=10", "env.min_weight=0")
+    assert linear["objective"] == pytest.approx(linear["mean"])
+    assert linear["objective"] < 1.025**10 + 0.005  # held within the new limits
+
+
+@pytest.mark.parametrize(
+    ("change", "message"), [("env.horizon=2", "the horizon was 1"), ("env=lq", "action's size")]
+)
+def test_evaluate_refuses_a_problem_that_the_policy_cannot_act_in(
+    run, tmp_path, capsys, change, message
+):
+    assert evaluate(run, tmp_path / "out", change) == 2
+    assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
