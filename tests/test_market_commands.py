@@ -51,6 +51,13 @@ def test_a_run_names_its_market_and_resumes_without_the_file(run, tmp_path):
     assert Env.from_spec(read_policy_file(copy)["env"]).mu == market["mu"]
 
 
+def test_a_run_is_rescored_without_the_file(run, tmp_path):
+    keys = ["env.mu=[0.02,0.02,0.02]", "eval_paths=2048", f"hydra.run.dir={tmp_path}"]
+    assert main(["evaluate", f"run={run}", *keys]) == 0
+    mean = json.loads((tmp_path / "summary.json").read_text())["mean"]
+    assert mean == pytest.approx(1.005**4, abs=2e-3)
+
+
 def test_allocate_gives_the_policys_weights_in_the_users_money(run, capsys):
     result, err = allocation(capsys, run, "t=0.25", "wealth=104000", "start_wealth=100000")
     assert (err, result["covered"]) == ("", True)

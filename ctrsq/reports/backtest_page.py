@@ -25,7 +25,7 @@ BRIEF = {
     "cvar": "CVaR",
 }
 COSTS = "The policy does not plan for costs: they are only charged."
-MEANS = "Estimated means are the weak point: each fit takes them for the truth."
+MEANS = "Each fit takes its drifts for the truth, and estimated means are the weak point."
 
 
 def print_backtest(summary: Summary) -> None:
@@ -35,7 +35,7 @@ def print_backtest(summary: Summary) -> None:
         for name, own in summary["strategies"].items()
     ]
     print_table(["strategy", *BRIEF.values(), "turnover"], rows)
-    for sentence in (_against_equal_weight(summary), _terms(summary), COSTS):
+    for sentence in (_against_equal_weight(summary), _terms(summary), COSTS, MEANS):
         say(sentence)
     say(_verdict(summary), "bold red" if _doubts(summary) else "bold green")
 
