@@ -25,7 +25,7 @@ def regulator(limit=None):
 
 
 def by_induction(temperature, limit):
-    """The soft Bellman equation on grids: J(0, 1), and the policy's variance at t = 0.5, x = 0.7."""
+    """The soft Bellman equation on grids: J(0, 1), and the variance at t = 0.5, x = 0.7."""
     x, a = np.linspace(-5, 5, 401), np.linspace(-limit, limit, 241)
     z, weights = np.polynomial.hermite_e.hermegauss(7)
     dt, value, width = 1 / STEPS, -(x**2) / 2, np.gradient(a) * np.r_[0.5, np.ones(239), 0.5]

@@ -102,7 +102,10 @@ def test_the_estimate_corrects_a_wrong_guess_and_its_interval_covers():
     log = simulate_log(env, risk, episodes=24_000, stamps=16, actor=weights(lambda x, z: 1.5 * z))
     steps, _ = holdout.transitions(env, log, np.ones(24_000, bool), budget, wrong)
     values, errors = torch.tensor(
-        [estimate_value(value, q, risk, start, part, torch.arange(400)) for part in steps.split(60)]
+        [
+            estimate_value(env, value, q, risk, start, part, torch.arange(400))
+            for part in steps.split(60)
+        ]
     ).T
     assert abs(budget + value(start).value.item() - truth) > 3 * errors.median()
     assert ((values - truth).abs() < 1.96 * errors).sum() >= 52  # of 60

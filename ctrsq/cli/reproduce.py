@@ -5,7 +5,7 @@ from pathlib import Path
 from ctrsq import checks
 from ctrsq.cli.configs import Config
 from ctrsq.evaluation.reproduction import reproduce
-from ctrsq.reports import paper_page
+from ctrsq.reports.paper_page import comparison, write
 from ctrsq.reports.terminal import print_table, say
 from ctrsq.runs import folder as files
 from ctrsq.runs.process import isolated
@@ -18,6 +18,6 @@ def run(config: Config, folder: Path) -> None:
     paths = checks.count("paths", config["paths"], least=100, most=250_000)
     with files.claim(folder, new=True), isolated(threads=1, seed=seed):
         result = reproduce(steps, episodes, paths, seed, lambda stage: say(stage, stderr=True))
-        paper_page.write(result, folder)
-    print_table(*paper_page.comparison(result))
+        write(result, folder)
+    print_table(*comparison(result))
     say(f"The figures and the page: {folder / files.REPORT}")

@@ -53,8 +53,8 @@ def simulate_log(
     times = random.random((stamps, episodes))
     times[np.arange(stamps)[:, None] >= rows - 1] = 1  # the steps past the last have no length
     times[0] = 0
-    times = torch.from_numpy(np.sort(times, 0) * env.horizon)
-    trajectory = simulator.rollout(actor, simulator.start(episodes), times)
+    grids = torch.from_numpy(np.sort(times, 0) * env.horizon)
+    trajectory = simulator.rollout(actor, simulator.start(episodes), grids)
     cut = random.random(episodes) < unfinished
     return _to_log(env, trajectory, np.where(cut, random.integers(2, np.maximum(rows, 3)), rows))
 

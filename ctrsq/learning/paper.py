@@ -15,7 +15,7 @@ from ctrsq.learning.loss import increments, orthogonality_loss
 from ctrsq.learning.replanning import climb_budget
 from ctrsq.learning.settings import Settings
 from ctrsq.learning.transitions import Transitions
-from ctrsq.models import Model, Printed, QFunction, Structured, ValueFunction
+from ctrsq.models import Model, Policy, Printed, QFunction, Structured, ValueFunction
 from ctrsq.models.coverage import Coverage
 from ctrsq.models.printed import COLD_START
 from ctrsq.risk import RiskMeasure
@@ -154,6 +154,10 @@ class PaperLearner(Learner):
             "value_rate": rates[0],
             "q_rate": rates[1],
         }
+
+    def policy(self) -> Policy:
+        """What the algorithm returns, with no check against the pilot's policy."""
+        return Policy(self.model, self.q, self.coverage, *self.plan).frozen()
 
     def _is_steady(self) -> bool:
         """The algorithm has no rule for stopping. This compares the value with that halfway."""

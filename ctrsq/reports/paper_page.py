@@ -41,7 +41,11 @@ def write(result: Reproduction, folder: Path) -> None:
         ),
         figure("curves", paper_plots.curves, "Wealth's return and objective over time."),
         page.heading("The eight parameters (Figure 1)"),
-        figure("convergence", paper_plots.default_convergence, "The default trainer, from cold."),
+        figure(
+            "convergence",
+            paper_plots.default_convergence,
+            "The default trainer, from cold, after its pilot episodes.",
+        ),
         page.table(*tables["parameters"]),
         page.heading("Algorithm 2 as printed"),
         figure(

@@ -18,7 +18,7 @@ Summary = dict[str, Any]
 
 LEAST_VARIATION = 0.05  # see Support.variation
 MOST_OUTSIDE = 0.25  # see Support.outside
-LEVEL = 0.001  # of the martingale test
+DRIFT_NOISE = 4.0  # standard errors, as the drift is the largest of 18
 DRIFT_TOLERANCE = 0.05  # as a share of the outcome's spread
 
 
@@ -61,13 +61,12 @@ def _from_log(run: Run, log: Log) -> Summary:
     if not held.any():
         return fields
     steps, episode = holdout.transitions(env, log, held, budget, learner.like)
-    estimate = estimate_value(learner.value, learner.q, learner.risk, start, steps, episode)
-    return fields | {
-        "scored_on": "held-out episodes",
-        "objective": estimate.value,
-        "objective_se": estimate.se,
-        "martingale": martingale.check_on(learner.value, learner.q, steps, episode)._asdict(),
-    }
+    fields["martingale"] = martingale.check_on(learner.value, learner.q, steps, episode)._asdict()
+    estimate = estimate_value(env, learner.value, learner.q, learner.risk, start, steps, episode)
+    if estimate is None:
+        return fields | {"scoring_error": "J is too far off for the held-out episodes to correct."}
+    scored = {"objective": estimate.value, "objective_se": estimate.se}
+    return fields | scored | {"scored_on": "held-out episodes"}
 
 
 def _too_still(variation: float) -> str | None:
@@ -100,6 +99,6 @@ def drifts(run: Run, summary: Summary) -> str | None:
     """A network is never exact, so a small drift is let pass however significant it is."""
     test = summary["martingale"]
     spread = max(summary["std"] or 0.0, float(run.learner.scales.outcome_spread))
-    if not test or test["p_value"] >= LEVEL or test["drift"] <= DRIFT_TOLERANCE * spread:
+    if not test or test["drift"] <= DRIFT_NOISE * test["drift_se"] + DRIFT_TOLERANCE * spread:
         return None
     return f"J and q fail the martingale test, with a drift of {test['drift']:.3g} an episode."
