@@ -49,9 +49,9 @@ def trained(temperature, limit=None):
     return learner.policy()
 
 
-def draws(policy):
+def draws(policy, t=0.5):
     return policy.sample(
-        0.5, torch.full((20_000, 1), 0.7), generator=torch.Generator().manual_seed(0)
+        t, torch.full((20_000, 1), 0.7), generator=torch.Generator().manual_seed(0)
     )
 
 
@@ -64,7 +64,8 @@ def test_the_closed_form_solves_the_soft_bellman_equation():
 def test_a_gaussian_policy_has_the_exact_value_and_variance():
     policy, exact = trained(0.5), solve_soft(regulator(), ctrsq.Linear(), 0.5)
     assert policy.value == pytest.approx(exact.value(START).item(), abs=0.015)
-    assert draws(policy).var().item() == pytest.approx(exact.variance[STEPS // 2].item(), rel=0.1)
+    variances = [draws(policy, step / STEPS).var().item() for step in (0, 5, 9)]
+    assert variances == pytest.approx(exact.variance[[0, 5, 9]].tolist(), rel=0.05)
     assert draws(policy).mean().item() == pytest.approx(0.7 * exact.feedback[5].item(), abs=0.04)
 
 

@@ -45,12 +45,13 @@ class ActionValues(ABC):
     def __call__(self, action: Tensor) -> Tensor:
         """q, with max q = 0 (hard) or ∫exp(q/τb₁)da = 1 (soft), as the problem says."""
         temperature = self.scales.problem.temperature
+        advantage = self.advantage(action)  # first, so that what it caches keeps its gradient
         if not temperature:
-            return self.advantage(action)
+            return advantage
         heat = temperature * self.state.discount_factor
         with torch.no_grad():
             normaliser = heat * self.log_partition(heat)
-        return self.advantage(action) - normaliser
+        return advantage - normaliser
 
     @abstractmethod
     def advantage(self, action: Tensor) -> Tensor:
