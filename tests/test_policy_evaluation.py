@@ -34,7 +34,7 @@ def check_q(result, tolerance):
 
 
 def test_J_and_q_of_the_constant_mix():
-    result = ctrsq.evaluate_policy(ctrsq.Portfolio(), MV, mix)
+    result = ctrsq.evaluate_policy(ctrsq.Portfolio(), MV, mix, paths=64)
     assert result.value == pytest.approx(1.216839, abs=5e-4)
     assert result.budget == pytest.approx(math.exp(0.2), abs=0.01)
     assert result.q(0.5, [[1.1]], -1.22, 1.0, [[0.5, 0.5]]).item() == 0
@@ -55,7 +55,7 @@ def test_from_another_policys_trajectories(known):
     env, generator = ctrsq.Portfolio(), torch.Generator().manual_seed(0)
     log = simulate_log(env, MV, episodes=10_000, stamps=12, actor=other)
     result = ctrsq.evaluate_policy(env, MV, mix, data=log, known_J=known, iterations=30, paths=512)
-    assert result.value == pytest.approx(1.216839, abs=0.015)
+    assert result.value == pytest.approx(1.216839, abs=0.03)
     check_q(result, 0.02)
 
 

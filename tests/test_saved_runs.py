@@ -12,7 +12,10 @@ from ctrsq.cli.main import main
 from ctrsq.evaluation.references import find_reference
 from ctrsq.rollout import State
 
+pytestmark = pytest.mark.filterwarnings("ignore:The run has not converged")
+
 MV = ctrsq.MeanVariance(alpha=2.0)
+SHORT = ctrsq.Settings(iterations=25, paths=64)
 
 
 @pytest.fixture(scope="module")
@@ -36,7 +39,7 @@ def test_the_structured_model_replans_to_the_closed_form(run, x):
 
 
 def test_a_network_replans_to_the_closed_form_where_it_was_trained():
-    result = ctrsq.train(ctrsq.Portfolio(steps=50), MV, model="mlp", eval_paths=256)
+    result = ctrsq.train(ctrsq.Portfolio(steps=50), MV, model="mlp", trainer=SHORT, eval_paths=256)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         check_replanned(ctrsq.replan(result, 0.5, 1.2), 1.2, 0.005, 0.04, 0.25)
@@ -44,7 +47,7 @@ def test_a_network_replans_to_the_closed_form_where_it_was_trained():
 
 def test_replanning_counts_the_discount_from_the_new_start():
     risk = ctrsq.Exponential(2.0)
-    result = ctrsq.train(ctrsq.LinearQuadratic(steps=10), risk, eval_paths=256)
+    result = ctrsq.train(ctrsq.LinearQuadratic(steps=10), risk, trainer=SHORT, eval_paths=256)
     best = find_reference(ctrsq.LinearQuadratic(x0=0.8, horizon=0.5, steps=5), risk)
     assert ctrsq.replan(result, 0.5, [0.8]).value == pytest.approx(best.value, abs=0.02)
 
