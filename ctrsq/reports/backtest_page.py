@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+from ctrsq import storage
 from ctrsq.market.results import STRATEGIES, Backtest
 from ctrsq.reports import backtest_plots, page
 from ctrsq.reports.terminal import print_table, say
@@ -42,11 +43,14 @@ def print_backtest(summary: Summary) -> None:
 
 def write_backtest_page(path: Path, result: Backtest) -> None:
     summary, doubts = result.summary, _doubts(result.summary)
+    wealth = backtest_plots.wealth_and_drawdown(result)
+    with storage.atomic(path.with_name("wealth.png")) as scratch:
+        scratch.write_bytes(wealth)
     parts = [
         page.notice(_verdict(summary), doubts[:3], good=not doubts),
         page.paragraph(f"{_terms(summary)} {COSTS} {MEANS}"),
         page.paragraph(f"Holdings: {', '.join(summary['holdings'])}."),
-        page.image(backtest_plots.wealth_and_drawdown(result), "Wealth and drawdown."),
+        page.image(wealth, "Wealth and drawdown."),
         *_statistics(summary),
         page.heading("Weights and turnover"),
         page.image(backtest_plots.weights(result), "Between rebalancings, the weights drift."),
