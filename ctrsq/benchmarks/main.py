@@ -9,7 +9,7 @@ from pathlib import Path
 import torch
 
 from ctrsq import checks
-from ctrsq.benchmarks import accuracy, race, rollout, scaling, solvers
+from ctrsq.benchmarks import accuracy, logs, outcomes, race, rollout, scaling, solvers, stress
 from ctrsq.benchmarks.jobs import Folder
 from ctrsq.errors import CtrsqError
 from ctrsq.evaluation.problems import PROBLEMS
@@ -73,6 +73,16 @@ def _parser() -> argparse.ArgumentParser:
     sub = command("accuracy", _accuracy, accuracy.__doc__)
     pick(sub, "--rows", list(PROBLEMS), "the problems")
     sub.add_argument("--seeds", type=int, default=5, help="how many seeds")
+
+    sub = command("stress", _stress, stress.__doc__)
+    pick(sub, "--rows", list(stress.CASES), "the problems")
+    sub.add_argument("--seeds", type=int, default=3, help="how many seeds")
+
+    sub = command("logs", _logs, logs.__doc__)
+    sub.add_argument("--episodes", type=int, nargs="+", default=logs.EPISODES, help="log sizes")
+    sub.add_argument("--seeds", type=int, default=3, help="how many seeds")
+
+    command("outcomes", _outcomes, outcomes.__doc__)
     return parser
 
 
@@ -99,6 +109,19 @@ def _scaling(folder: Folder, options: argparse.Namespace) -> bool:
 
 def _accuracy(folder: Folder, options: argparse.Namespace) -> bool:
     return accuracy.run(folder, _some("--rows", options.rows), _seeds(options), options.device)
+
+
+def _stress(folder: Folder, options: argparse.Namespace) -> bool:
+    return stress.run(folder, _some("--rows", options.rows), _seeds(options), options.device)
+
+
+def _logs(folder: Folder, options: argparse.Namespace) -> bool:
+    sizes = [checks.count("--episodes", n, most=200_000) for n in dict.fromkeys(options.episodes)]
+    return logs.run(folder, sizes, _seeds(options), options.device)
+
+
+def _outcomes(folder: Folder, options: argparse.Namespace) -> bool:
+    return outcomes.run(folder, options.device)
 
 
 def _seeds(options: argparse.Namespace) -> int:

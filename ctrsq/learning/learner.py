@@ -23,14 +23,13 @@ from ctrsq.learning.settings import Settings
 from ctrsq.learning.simulated import Observed
 from ctrsq.learning.sources import Batch, Source
 from ctrsq.learning.update import update
-from ctrsq.models import Model, Policy, Problem, Scales, choose_model
+from ctrsq.models import Layer, Model, Policy, Problem, Scales, choose_model
 from ctrsq.models.coverage import Coverage
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Simulator, State
 from ctrsq.rollout.log_file import Log
 
 PILOT_PATHS = 256
-BUDGET_DAMPING = 0.5
 
 
 class Diverged(CtrsqError):
@@ -59,8 +58,8 @@ class Learner:
         self.seed = checks.count("seed", seed, least=0, most=2**32 - 1)
         self.problem = Problem.of(env, risk, settings.entropy)
         self.model = choose_model(model, self.problem)
-        self.schedule = Schedule(self.model.iterations)
         self.coverage = Coverage.nothing(self.problem)
+        self._policy: tuple[int, Policy] | None = None  # with the iteration that it is of
         _keep_freed_memory()
         if units.needs_double(self._begin(like), self.payoff) and settings.dtype == "auto":
             try:
@@ -101,7 +100,8 @@ class Learner:
         with torch.no_grad():
             batch = self._collect(self._budgets(paths * source.updates))
             if self.schedule.turn is None:
-                units.follow_scales(self.scales, batch, self.payoff)
+                if self.log is None:
+                    units.follow_scales(self.scales, batch, self.payoff)
                 self.coverage = Coverage.nothing(self.problem)
             seen = Coverage.of(batch.steps.states.flatten(), self.problem)
             self.coverage = self.coverage.join(Coverage(*ranks.average(seen)))
@@ -111,10 +111,8 @@ class Learner:
         self._move_budget(share)
         mean, rms, q_rms = residuals.tolist()
         spread = float(self.scales.outcome_spread)
-        weights = torch.stack([layer.matrix.norm() for layer in self._layers()]).sum().item()
-        if not (
-            math.isfinite(weights + sum(self.plan)) and abs(mean) < 1e9 * spread and weights < 1e3
-        ):
+        largest = torch.stack([layer.matrix.norm() for layer in self._layers()]).max().item()
+        if not (math.isfinite(sum(self.plan)) and abs(mean) < 1e9 * spread and largest < 200):
             raise self._diverged("the value function blew up")
         self.schedule.record(*self.plan, spread)
         return {
@@ -128,17 +126,19 @@ class Learner:
 
     def policy(self) -> Policy:
         """Algorithm 1's policy as it stands. Later training does not change it."""
-        q = self.q
-        if self.done and self.log is None and not self.settings.entropy:
-            q = better_of_first_and_last(self.env, self.risk, q, self.plan.budget)
-        return Policy(self.model, q, self.coverage, *self.plan).frozen()
+        if self._policy is None or self._policy[0] != self.iteration:
+            q = self.q
+            if self.done and self.log is None and not self.settings.entropy:
+                q = better_of_first_and_last(self.env, self.risk, q, self.plan.budget)
+            self._policy = self.iteration, Policy(self.model, q, self.coverage, *self.plan).frozen()
+        return self._policy[1]
 
     def parameters(self) -> dict[str, Tensor]:
         """The model's parameters that mean something by themselves, by name."""
         return self.model.readout(self.value, self.q)
 
     def state_dict(self) -> dict[str, Any]:
-        """All that the next iteration depends on, as tensors and plain data. Every rank must call."""
+        """All that the next iteration depends on, as plain data. Every rank must call this."""
         return {
             "value": self.value.state_dict(),
             "q": self.q.state_dict(),
@@ -157,7 +157,7 @@ class Learner:
         self.value.load_state_dict(state["value"])
         self.q.load_state_dict(state["q"])
         self.plan, self.schedule = Plan(*state["plan"]), Schedule(**state["schedule"])
-        self.coverage = Coverage(*state["coverage"])
+        self.coverage, self._policy = Coverage(*state["coverage"]), None
         self.source.load_state_dict(state["sources"][ranks.rank()])
 
     def _make_source(self, like: Tensor, seed: int) -> Source:
@@ -172,7 +172,8 @@ class Learner:
         """Build the models, and find the problem's units and a first budget on pilot episodes."""
         own_seed = np.random.SeedSequence([self.seed, ranks.rank()]).generate_state(1)[0]
         self.source = self._make_source(like, int(own_seed))
-        self.scales = Scales(self.problem).to(like)
+        self.schedule: Schedule = Schedule(self.source.iterations(self.model))
+        self.scales: Scales = Scales(self.problem).to(like)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.seed)
             self.value = self.model.value_function(self.scales, self.risk, self.payoff).to(like)
@@ -190,7 +191,7 @@ class Learner:
             outcomes = outcomes[outcomes > 0] if (outcomes > 0).any() else outcomes
         self.risk.check_outcomes(outcomes)
         budget, value = ranks.average([self.risk.budget(outcomes), self.risk.score(outcomes)])
-        self.plan = Plan(budget.item(), value.item())
+        self.plan: Plan = Plan(budget.item(), value.item())
         units.set_scales(self.scales, batch, self.payoff)
         self.scales.center[-2] -= self.plan.budget
         return batch
@@ -198,7 +199,7 @@ class Learner:
     def _find_action_units(self) -> None:
         self.source.find_action_units(self.risk, self.scales)
 
-    def _layers(self) -> list[Any]:
+    def _layers(self) -> list[Layer]:
         return layers_of(self.value) + layers_of(self.q)
 
     def _collect(self, budgets: Tensor) -> Batch:
@@ -219,21 +220,18 @@ class Learner:
         return self.plan.budget + self._budget_spread() * self.source.normals(paths)
 
     def _budget_spread(self) -> float:
-        searched = self.risk.has_budget and not self.problem.memoryless
-        return (
-            searched
-            * self.schedule.stride
-            * self.source.budget_spread
-            * float(self.scales.outcome_spread)
-        )
+        if self.problem.memoryless or not self.risk.has_budget:
+            return 0.0
+        share = self.source.style.budget_spread * self.schedule.stride
+        return share * float(self.scales.outcome_spread)
 
     def _move_budget(self, share: float) -> None:
         start = State.start(self.like.new_tensor([self.problem.x0]))
         spread = self._budget_spread()
         best = search_budget(self.value, self.risk, self.scales, start, self.plan, 2 * spread)
-        if spread:
+        if spread and self.log is None:  # a log cannot follow the budget to new states
             self.schedule.adapt_stride((best.budget - self.plan.budget) / (2 * spread))
-        damping = BUDGET_DAMPING * math.sqrt(share) if spread else 1.0
+        damping = self.source.style.budget_damping * math.sqrt(share) if spread else 1.0
         self.plan = Plan(self.plan.budget + damping * (best.budget - self.plan.budget), best.value)
 
     def _diverged(self, symptom: str) -> Diverged:

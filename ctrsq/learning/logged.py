@@ -1,28 +1,31 @@
 """Transitions from recorded episodes. Neither the dynamics nor the behaviour's density is used."""
 
+from typing import Any
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError
-from ctrsq.learning.gauss_newton import Trust
 from ctrsq.learning.sources import Batch, Source
 from ctrsq.learning.transitions import Transitions
-from ctrsq.learning.update import Style
-from ctrsq.models import QFunction, Scales
+from ctrsq.learning.update import NOISY
+from ctrsq.models import Model, QFunction, Scales
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State, Trajectory
 from ctrsq.rollout.log_file import Log
 
+PLIANCY = 0.2  # see Scales
+PASSES = 4.0  # over the log with full steps, and as many again of averaging
 WINDOW = 64  # steps; a longer episode is cut into pieces
 
 
 class Logged(Source):
     """A log holds no b₀, so an episode is relabelled with a new budget each time it is drawn."""
 
-    style = Style(memory=0.2, near=2.0, value_trust=Trust(15.0, 0.3), q_trust=Trust(15.0, 0.7))
-    paths, updates = 1024, 1
+    style = NOISY
+    paths, updates = 512, 1
 
     def __init__(self, env: Env, log: Log, like: Tensor, seed: int) -> None:
         super().__init__(like, torch.Generator(like.device).manual_seed(seed))
@@ -39,12 +42,16 @@ class Logged(Source):
         )
         self.queue = self.first[:0]  # the pieces that this pass over the log has yet to use
 
-    def state_dict(self) -> dict[str, object]:
+    def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"queue": self.queue.clone()}
 
-    def load_state_dict(self, state: dict) -> None:
+    def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
         self.queue = state["queue"].to(self.like.device)
+
+    def iterations(self, model: Model) -> int:
+        """A fixed number of passes. Stopping early is what keeps a network from fitting noise."""
+        return min(max(round(PASSES * len(self.first) / self.paths), 25), 200)
 
     def find_action_units(self, risk: RiskMeasure, scales: Scales) -> None:
         some = slice(None, None, len(self.actions) // 100_000 | 1)
@@ -53,6 +60,8 @@ class Logged(Source):
         unit = 1.25 * (moves - center).abs().mean(0)
         if scales.problem.actions.dimension < len(unit):  # tied components must share a unit
             unit = unit.median().expand_as(unit)
+        # Where the peak lies beyond the logged actions, only the curvature elsewhere can place it.
+        scales.pliancy.fill_(PLIANCY)
         scales.action_offset.copy_(center)
         scales.action_unit.copy_(torch.where(unit > 0, unit, 1.0))
 
@@ -76,8 +85,8 @@ def _augment(env: Env, log: Log, like: Tensor) -> tuple[State, Tensor]:
     t, x, a = (torch.tensor(column) for column in (log.t, log.x, log.a))
     if t.min() < 0 or t.max() > env.horizon * (1 + 1e-6):
         raise CtrsqError(
-            f"The log's times run from {t.min():g} to {t.max():g}, but they must lie between 0 and "
-            f"the horizon, {env.horizon:g}. Set env.horizon, or measure t from each episode's start."
+            f"The log's times run from {t.min():g} to {t.max():g}, but they must lie between 0 "
+            f"and the horizon, {env.horizon:g}. Set env.horizon, or count t from each start."
         )
     if t.max() < env.horizon * 0.9:
         raise CtrsqError(
@@ -88,7 +97,8 @@ def _augment(env: Env, log: Log, like: Tensor) -> tuple[State, Tensor]:
     a[lasts] = a[lasts - 1]  # these rows only pad, with steps of no length
     if env.actions.dimension < env.actions.size and (worst := (a.sum(1) - 1).abs().max()) > 0.01:
         raise CtrsqError(
-            f"The log's a columns must be every holding's weight, but their sum is off 1 by {worst:.3g}."
+            "The log's a columns must be every holding's weight, but their sum is off 1 by "
+            f"{worst:.3g}."
         )
     rate = (
         env.reward(t.to(like), x.to(like), a.to(like)).cpu() if log.reward is None else log.reward

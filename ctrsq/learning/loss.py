@@ -42,6 +42,7 @@ def orthogonality_loss(
     decay: Tensor | None = None,
     value_weight: Tensor | float = 1.0,
     q_weight: Tensor | float = 1.0,
+    heed: Tensor | float = 1.0,
 ) -> Tensor:
     """A loss whose gradient is −(Σₖ ξₖδₖ, Σₖ ζₖδₖ), averaged over episodes.
 
@@ -49,12 +50,13 @@ def orthogonality_loss(
     the test functions, and so not the fixed point:
 
     - ξ and ζ are multiplied by weights, which must be known before the step's noise is.
-    - With a `decay` [K, B], ξ is a trace: ξₖ = decayₖ₋₁·ξₖ₋₁ + ∂Jₖ/∂θ.
+    - With a `decay` [K, B], ξ is a trace: ξₖ = decayₖ₋₁·ξₖ₋₁ + ∂Jₖ/∂θ, and `heed` multiplies
+      the whole trace.
     - Where a step was replayed, the probe is set against the policy's own action, which cancels
       the noise and the error in J that they share.
     """
     delta = terms.delta  # carries no gradient
-    ahead = delta[0] if decay is None else look_ahead(delta[0], decay)
+    ahead = heed * delta[0] if decay is None else look_ahead(heed * delta[0], decay)
     value_sum = (value_weight * terms.value * ahead).sum()
     q_sum = (q_weight * contrast(terms.q) * contrast(delta)).sum()
     return -(value_sum + q_sum) / ahead.shape[1]

@@ -28,7 +28,14 @@ class Mirrored(Simulated):
     future to its past, and J's trace would no longer correct the slope.
     """
 
-    style = Style(memory=0.5, near=0.02, value_trust=Trust(3.0, 0.3), q_trust=Trust(2.0, 0.7))
+    style = Style(
+        memory=0.5,
+        budget_spread=0.25,
+        budget_damping=0.5,
+        near=0.02,
+        value_trust=Trust(3.0, 0.3),
+        q_trust=Trust(2.0, 0.7),
+    )
     paths, strides = 128, 25
     nodes = 8  # the states of an episode that are replayed
 

@@ -8,7 +8,7 @@ WINDOW = 10  # iterations
 PATIENCE = 300  # iterations of full steps, at most
 DRIFT = (0.02, 0.003)  # of the budget and the value in a window, as shares of the outcome's spread
 CALM = 0.004  # the value's jitter, likewise, above which averaging is drawn out
-LONGEST = 4.0  # the factor by which it may be
+LONGEST = 120  # the iterations to which it may be
 FINAL_SHARE = 0.1  # of a full step, when averaging ends
 
 
@@ -60,7 +60,7 @@ class Schedule:
         if self.settled or self.iteration >= max(PATIENCE, 2 * self.least):
             noise = _jitter(values[WINDOW:]) / (CALM * spread)
             self.turn = self.iteration
-            self.averaging = round(self.least * min(max(noise, 1.0) ** 0.5, LONGEST))
+            self.averaging = max(self.least, min(round(self.least * noise**0.5), LONGEST))
 
 
 def _jitter(values: tuple[float, ...]) -> float:

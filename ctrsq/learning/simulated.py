@@ -5,12 +5,11 @@ from typing import Any
 from torch import Tensor
 
 from ctrsq.learning import ranks
-from ctrsq.learning.gauss_newton import Trust
 from ctrsq.learning.pilot import ActionSearch, constant_offset
 from ctrsq.learning.sources import Batch, Source
 from ctrsq.learning.transitions import Transitions
-from ctrsq.learning.update import Style
-from ctrsq.models import QFunction, Scales
+from ctrsq.learning.update import NOISY
+from ctrsq.models import Model, QFunction, Scales
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor, Simulator, State, time_grid
 
@@ -79,8 +78,11 @@ class Simulated(Source):
 class Observed(Simulated):
     """Learns from each episode's own steps, as it must where a step cannot be replayed."""
 
-    style = Style(memory=0.2, near=2.0, value_trust=Trust(15.0, 0.3), q_trust=Trust(15.0, 0.7))
+    style = NOISY
     paths, strides, updates = 512, 50, 1
+
+    def iterations(self, model: Model) -> int:
+        return 3 * model.iterations
 
     def collect(self, q: QFunction, budgets: Tensor) -> Batch:
         def explorer(state: State) -> Tensor:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ctrsq.learning.transitions import Transitions
 from ctrsq.learning.update import Style
-from ctrsq.models import QFunction, Scales
+from ctrsq.models import Model, QFunction, Scales
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State
 
@@ -25,7 +25,6 @@ class Source(ABC):
     style: Style
     paths: int  # in an update, unless the user says otherwise
     updates = 2  # in an iteration
-    budget_spread = 0.25  # of the episodes' budgets, as a share of the outcome's spread
 
     def __init__(self, like: Tensor, generator: torch.Generator) -> None:
         self.like, self.generator = like, generator
@@ -38,6 +37,10 @@ class Source(ABC):
     @abstractmethod
     def collect(self, q: QFunction, budgets: Tensor) -> Batch:
         """One episode from b₀ = −budget for each of `budgets` [B]."""
+
+    def iterations(self, model: Model) -> int:
+        """Of full steps at least, and as many again of averaging."""
+        return model.iterations
 
     def uniforms(self, *shape: int) -> Tensor:
         return self.like.new_empty(shape).uniform_(generator=self.generator)

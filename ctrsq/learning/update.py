@@ -22,9 +22,21 @@ class Style(NamedTuple):
     """How far a source's transitions can be trusted, which depends on their noise."""
 
     memory: float  # of J's trace, as a share of the horizon
+    budget_spread: float  # of the episodes' budgets, as a share of the outcome's spread
+    budget_damping: float  # the share of the way that the budget moves in an iteration
     near: float  # see ActionValues.emphasis
     value_trust: Trust
     q_trust: Trust
+
+
+NOISY = Style(
+    memory=0.5,
+    budget_spread=0.7,
+    budget_damping=0.1,
+    near=1.0,
+    value_trust=Trust(3.0, 0.3),
+    q_trust=Trust(6.0, 0.7),
+)
 
 
 class Fit(NamedTuple):
@@ -54,7 +66,13 @@ def update(
     with torch.no_grad():
         typical = scales.typicality(states) * (dt > 0)
         value_weight = typical**2 / scales.outcome_spread**2
-        q_weight = typical * terms.action_values.emphasis(steps.actions[-1], style.near)
+        values = terms.action_values
+        emphasis = values.emphasis(steps.actions[-1], style.near)
+        q_weight = typical * emphasis
+        heed: Tensor | float = 1.0
+        if not steps.replayed:  # a single step is noisiest in far states and under far actions
+            heed = typical * emphasis / values.emphasis(values.mode, style.near)
+            q_weight = q_weight * typical
         calm = _restraint(value_weight * of_value.square_norms())
         value_weight = value_weight * calm
         q_weight = q_weight * calm / scales.outcome_spread
@@ -71,12 +89,14 @@ def update(
     def q_change() -> Tensor:
         return contrast(q(states)(steps.actions)) - rates
 
-    loss = orthogonality_loss(terms._replace(delta=delta), decay, value_weight, q_weight)
+    loss = orthogonality_loss(terms._replace(delta=delta), decay, value_weight, q_weight, heed)
     matrices = [layer.matrix for layer in of_value.layers + of_q.layers]
     gradients, count = ranks.average(torch.autograd.grad(loss, matrices)), len(of_value.layers)
     paths = dt.shape[1]
     with torch.no_grad():
-        value_fit = Fit(of_value, value_weight / paths, look_ahead(delta[0], decay), value_change)
+        value_fit = Fit(
+            of_value, value_weight / paths, look_ahead(heed * delta[0], decay), value_change
+        )
         _descend(value_fit, gradients[:count], style.value_trust, rate)
         q_fit = Fit(of_q, q_weight * span / paths, q_residuals, q_change)
         _descend(q_fit, gradients[count:], style.q_trust, rate * Q_SHARE)

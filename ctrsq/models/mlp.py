@@ -90,7 +90,7 @@ class NetworkQ(QFunction):
         aim = torch.addcmul(scales.neutral_action + scales.first_move(state) / lever, unit, move)
 
         def floored() -> Tensor:
-            free = torch.exp(6 * torch.tanh(stiffness / 3)).movedim(0, -1)
+            free = torch.exp(6 * torch.tanh(scales.pliancy * stiffness / 3)).movedim(0, -1)
             return scales.rate_unit() * (free + LEAST_STIFFNESS)
 
         return Quadratic(scales, state, aim, unit, floored, self.shape)

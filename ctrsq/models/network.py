@@ -12,7 +12,7 @@ from torch.nn import functional
 
 
 class Layer(nn.Module):
-    """An affine map from [inputs, ...] to [outputs, ...], with the bias as its matrix's last column.
+    """An affine map from [inputs, ...] to [outputs, ...]. The bias is its matrix's last column.
 
     Every learned parameter lives in a Layer, applied to each sample, because the optimiser reads
     the samples' own gradients from its inputs and outputs. With no `gain`, it starts at zero.

@@ -1,6 +1,6 @@
 """All that a model may know about a problem."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 from ctrsq.envs import ActionSet, Env, Weights
@@ -54,4 +54,4 @@ class Problem:
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "Problem":
-        return cls(**data | {"actions": ActionSet.from_spec(data["actions"])})
+        return replace(cls(**data), actions=ActionSet.from_spec(data["actions"]))

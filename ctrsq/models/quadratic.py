@@ -13,7 +13,7 @@ from ctrsq.models.network import Layer
 from ctrsq.models.scales import Scales
 from ctrsq.rollout import State
 
-BEYOND = 4.0
+BEYOND = 4.0  # how fast emphasis falls with the squared distance of the aim from the set
 LEAST_SLOPE = 0.2  # of κ, in rate units, so that a flat q keeps its aim near the set
 
 
