@@ -101,7 +101,7 @@ def test_states_far_from_zero_and_on_other_scales():
 
 def test_an_unstable_system_over_a_long_horizon():
     env = ctrsq.LinearQuadratic(horizon=10.0, steps=100, discount=0.1)
-    assert gap(learn(env, ctrsq.Exponential(0.5), iterations=25)) < 0.005
+    assert gap(learn(env, ctrsq.Exponential(0.5))) < 0.005
 
 
 def test_all_cash_is_returned_where_nothing_beats_it():

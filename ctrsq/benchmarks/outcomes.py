@@ -46,9 +46,7 @@ def run(folder: Folder, device: str) -> bool:
             each.axvline(record["mean"], color=plots.COLORS["optimum"], lw=1)
             each.axvline(record["cvar"], color=plots.PALETTE[5], lw=1)
             each.set(title=record["name"], yticks=[])
-        figure.supxlabel(
-            "Final wealth, with its mean (black) and the mean of its worst tenth (red)"
-        )
+        figure.supxlabel("Final wealth, with its mean (black) and that of its worst tenth (red)")
         (folder.path / "outcomes.png").write_bytes(plots.png(figure))
     lines = [[r["name"], *(f"{r[key]:.3f}" for key in ("mean", "std", "cvar"))] for r in records]
     header = ["Measure", "Mean", "Standard deviation", "Mean of the worst tenth"]

@@ -23,7 +23,8 @@ def better_of_first_and_last(env: Env, risk: RiskMeasure, q: QFunction, budget: 
     """
     first = copy.deepcopy(q)
     first.scales.freedom.zero_()
-    outcomes = torch.stack([_outcomes(env, each, budget) for each in (first, q)])
+    with torch.random.fork_rng(devices=[]):  # asking for the policy must not change what follows
+        outcomes = torch.stack([_outcomes(env, each, budget) for each in (first, q)])
     if not outcomes.isfinite().all() or (risk.positive and outcomes.min() <= 0):
         return q
     error = risk.influence(outcomes).diff(dim=0).std() / math.sqrt(PATHS)

@@ -23,7 +23,7 @@ from ctrsq.learning.settings import Settings
 from ctrsq.learning.simulated import Observed
 from ctrsq.learning.sources import Batch, Source
 from ctrsq.learning.update import update
-from ctrsq.models import Layer, Model, Policy, Problem, Scales, choose_model
+from ctrsq.models import Layer, Model, Policy, Problem, QFunction, Scales, ValueFunction, choose_model
 from ctrsq.models.coverage import Coverage
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Simulator, State
@@ -38,6 +38,13 @@ class Diverged(CtrsqError):
 
 class Learner:
     """Learns from a simulator of `env`, or from `log` alone if one is given."""
+
+    source: Source
+    scales: Scales
+    value: ValueFunction
+    q: QFunction
+    plan: Plan
+    schedule: Schedule
 
     def __init__(
         self,
@@ -112,7 +119,7 @@ class Learner:
         mean, rms, q_rms = residuals.tolist()
         spread = float(self.scales.outcome_spread)
         largest = torch.stack([layer.matrix.norm() for layer in self._layers()]).max().item()
-        if not (math.isfinite(sum(self.plan)) and abs(mean) < 1e9 * spread and largest < 200):
+        if not (math.isfinite(sum(self.plan) + mean) and largest < 200):
             raise self._diverged("the value function blew up")
         self.schedule.record(*self.plan, spread)
         return {
@@ -172,8 +179,8 @@ class Learner:
         """Build the models, and find the problem's units and a first budget on pilot episodes."""
         own_seed = np.random.SeedSequence([self.seed, ranks.rank()]).generate_state(1)[0]
         self.source = self._make_source(like, int(own_seed))
-        self.schedule: Schedule = Schedule(self.source.iterations(self.model))
-        self.scales: Scales = Scales(self.problem).to(like)
+        self.schedule = Schedule(self.source.iterations(self.model))
+        self.scales = Scales(self.problem).to(like)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.seed)
             self.value = self.model.value_function(self.scales, self.risk, self.payoff).to(like)
@@ -191,7 +198,7 @@ class Learner:
             outcomes = outcomes[outcomes > 0] if (outcomes > 0).any() else outcomes
         self.risk.check_outcomes(outcomes)
         budget, value = ranks.average([self.risk.budget(outcomes), self.risk.score(outcomes)])
-        self.plan: Plan = Plan(budget.item(), value.item())
+        self.plan = Plan(budget.item(), value.item())
         units.set_scales(self.scales, batch, self.payoff)
         self.scales.center[-2] -= self.plan.budget
         return batch
@@ -238,7 +245,7 @@ class Learner:
         cure = (
             "Lower trainer.learning_rate."
             if self.settings.learning_rate > 1
-            else "Check that the problem has a finite optimum, or limit the actions."
+            else "The optimum may be infinite: lower the risk aversion, or limit the actions."
         )
         return Diverged(f"Training diverged in iteration {self.iteration + 1}: {symptom}. {cure}")
 

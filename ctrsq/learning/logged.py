@@ -100,11 +100,12 @@ def _augment(env: Env, log: Log, like: Tensor) -> tuple[State, Tensor]:
             "The log's a columns must be every holding's weight, but their sum is off 1 by "
             f"{worst:.3g}."
         )
-    rate = (
-        env.reward(t.to(like), x.to(like), a.to(like)).cpu() if log.reward is None else log.reward
-    )
+    if log.reward is None:
+        rate = env.reward(t.to(like), x.to(like), a.to(like)).cpu()
+    else:
+        rate = torch.tensor(log.reward)
     discount_factor = torch.exp(-env.discount * t)
-    earned = discount_factor * torch.as_tensor(np.array(rate)) * t.diff(append=t[-1:])
+    earned = discount_factor * rate * t.diff(append=t[-1:])
     earned[lasts] = 0
     before = earned.cumsum(0) - earned
     so_far = before - before[firsts].repeat_interleave(lasts - firsts + 1)

@@ -32,6 +32,7 @@ class Mirrored(Simulated):
         memory=0.5,
         budget_spread=0.25,
         budget_damping=0.5,
+        wild=5.0,
         near=0.02,
         value_trust=Trust(3.0, 0.3),
         q_trust=Trust(2.0, 0.7),

@@ -12,7 +12,6 @@ from ctrsq.learning.loss import contrast, increments, look_ahead, orthogonality_
 from ctrsq.learning.transitions import Transitions
 from ctrsq.models import QFunction, ValueFunction
 
-WILD = 30.0  # a δ that would gain this many spreads in a stride is cut off; none is, once learned
 LEVERAGE = 4.0  # a test function's square, over the 90th percentile, at which its weight halves
 HALVINGS = 4  # of a step, at most
 Q_SHARE = 1 / 3  # of J's step, since q rests on J
@@ -24,6 +23,7 @@ class Style(NamedTuple):
     memory: float  # of J's trace, as a share of the horizon
     budget_spread: float  # of the episodes' budgets, as a share of the outcome's spread
     budget_damping: float  # the share of the way that the budget moves in an iteration
+    wild: float  # a δ of so many spreads in a stride is cut off; hardly any is, once J is learned
     near: float  # see ActionValues.emphasis
     value_trust: Trust
     q_trust: Trust
@@ -33,6 +33,7 @@ NOISY = Style(
     memory=0.5,
     budget_spread=0.7,
     budget_damping=0.1,
+    wild=30.0,
     near=1.0,
     value_trust=Trust(3.0, 0.3),
     q_trust=Trust(6.0, 0.7),
@@ -77,7 +78,7 @@ def update(
         value_weight = value_weight * calm
         q_weight = q_weight * calm / scales.outcome_spread
         q_weight = q_weight * _restraint(q_weight * of_q.square_norms())
-        limit, span = WILD * scales.gain_spread, dt * steps.stretch
+        limit, span = style.wild * scales.gain_spread, dt * steps.stretch
         delta = (terms.delta * steps.stretch).clamp(-limit, limit)
         gaps = torch.cat([states.t.diff(dim=0), dt[-1:]])
         decay = torch.exp(-gaps / (style.memory * scales.problem.horizon))
@@ -100,7 +101,7 @@ def update(
         _descend(value_fit, gradients[:count], style.value_trust, rate)
         q_fit = Fit(of_q, q_weight * span / paths, q_residuals, q_change)
         _descend(q_fit, gradients[count:], style.q_trust, rate * Q_SHARE)
-        totals = (terms.delta[0] * steps.stretch).double().sum(0)
+        totals = delta[0].double().sum(0)
         q_square = (q_residuals.double().square() * span).sum() / paths * scales.problem.horizon
         mean, square, q_square = ranks.average([totals.mean(), totals.square().mean(), q_square])
         return torch.stack([mean, square.sqrt(), q_square.sqrt()])

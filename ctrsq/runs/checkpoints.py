@@ -53,10 +53,8 @@ def save_config(run: Run, folder: Path) -> None:
 
 
 def _policy_file(learner: Learner) -> dict[str, Any]:
-    with torch.random.fork_rng(devices=[]):  # saving must not change what follows
-        policy = learner.policy()
     return {
-        "policy": policy.to_data(),
+        "policy": learner.policy().to_data(),
         "value": learner.value.state_dict(),
         "env": learner.env.spec(),
         "risk": learner.risk.spec(),
