@@ -23,7 +23,16 @@ from ctrsq.learning.settings import Settings
 from ctrsq.learning.simulated import Observed
 from ctrsq.learning.sources import Batch, Source
 from ctrsq.learning.update import update
-from ctrsq.models import Layer, Model, Policy, Problem, QFunction, Scales, ValueFunction, choose_model
+from ctrsq.models import (
+    Layer,
+    Model,
+    Policy,
+    Problem,
+    QFunction,
+    Scales,
+    ValueFunction,
+    choose_model,
+)
 from ctrsq.models.coverage import Coverage
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Simulator, State

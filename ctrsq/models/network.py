@@ -69,8 +69,8 @@ class Perceptron(nn.Module):
 
 
 def squash(z: Tensor) -> Tensor:
-    """Near z up to about 2, then levelling off, so that heavy tails do not swamp a layer."""
-    return z * torch.rsqrt(1 + z * z / 16)
+    """Level off at ±√2, so that a network stays constant in tails that it has hardly seen."""
+    return z * torch.rsqrt(1 + z * z / 2)
 
 
 def affine(coefficients: Tensor, z: Tensor) -> Tensor:
