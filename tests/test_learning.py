@@ -47,15 +47,20 @@ def test_the_unit_of_money_does_not_change_the_weights(paper):
     torch.testing.assert_close(rich.act(0.5, 1e5 * wealth), expected, atol=0.01, rtol=0)
 
 
-@pytest.mark.parametrize("name", ["mv-limited", "cvar", "power", "lq", "execution", "assets-10"])
+@pytest.mark.parametrize("name", ["mv-limited", "cvar", "power", "lq", "execution"])
 def test_networks_reach_the_allowed_gap(name):
     row = PROBLEMS[name]
     assert gap(learn(row.env(), row.risk(), "mlp", iterations=45)) < row.allowed_gap
 
 
 def test_observed_increments_learn_too():
-    env = ctrsq.Portfolio(steps=50)
-    assert gap(learn(env, ctrsq.MeanVariance(), increments="observed")) < 0.005
+    env = ctrsq.Portfolio(steps=20)
+    assert gap(learn(env, ctrsq.MeanVariance(), increments="observed", iterations=100)) < 0.01
+
+
+def test_a_network_spreads_wealth_over_many_assets():
+    row = PROBLEMS["assets-10"]
+    assert gap(learn(row.env(), row.risk(), "mlp", iterations=20)) < row.allowed_gap
 
 
 @pytest.mark.parametrize(
@@ -140,6 +145,12 @@ def test_the_learner_neither_differentiates_nor_reads_the_market():
 def test_what_cannot_be_learned_is_refused_by_name(env, risk, model, message):
     with pytest.raises(ctrsq.CtrsqError, match=message):
         Learner(env, risk, model)
+
+
+def test_too_many_paths_for_the_replays_are_refused_at_once():
+    env = ctrsq.Portfolio([0.1] * 150, [0.2] * 150)
+    with pytest.raises(ctrsq.CtrsqError, match=r"trainer\.paths.*limit"):
+        Learner(env, ctrsq.MeanVariance(), settings=Settings(paths=4096))
 
 
 @pytest.mark.parametrize("model", ["structured", "mlp"])

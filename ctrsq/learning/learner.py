@@ -112,7 +112,7 @@ class Learner:
     def step(self) -> dict[str, float]:
         """Run one iteration, and return its figures by name."""
         source, share = self.source, self.schedule.share
-        paths = math.ceil((self.settings.paths or source.paths) / ranks.count())
+        paths = math.ceil(self._paths() / ranks.count())
         with torch.no_grad():
             batch = self._collect(self._budgets(paths * source.updates))
             if self.schedule.turn is None:
@@ -188,6 +188,8 @@ class Learner:
         """Build the models, and find the problem's units and a first budget on pilot episodes."""
         own_seed = np.random.SeedSequence([self.seed, ranks.rank()]).generate_state(1)[0]
         self.source = self._make_source(like, int(own_seed))
+        most = self.source.most_paths * ranks.count()
+        checks.count("trainer.paths, for a problem of this size,", self._paths(), most=most)
         self.schedule = Schedule(self.source.iterations(self.model))
         self.scales = Scales(self.problem).to(like)
         with torch.random.fork_rng(devices=[]):
@@ -201,7 +203,7 @@ class Learner:
                 f"Every parameter of {self.model!r} must live in a ctrsq.models.Layer."
             )
         self._find_action_units()
-        batch = self._collect(like.new_zeros(PILOT_PATHS))
+        batch = self._collect(like.new_zeros(min(PILOT_PATHS, 2 * self.source.most_paths)))
         outcomes = self.payoff(batch.ends).double()
         if self.risk.positive:
             outcomes = outcomes[outcomes > 0] if (outcomes > 0).any() else outcomes
@@ -214,6 +216,9 @@ class Learner:
 
     def _find_action_units(self) -> None:
         self.source.find_action_units(self.risk, self.scales)
+
+    def _paths(self) -> int:
+        return self.settings.paths or self.source.paths
 
     def _layers(self) -> list[Layer]:
         return layers_of(self.value) + layers_of(self.q)

@@ -10,10 +10,11 @@ from ctrsq.learning.sources import Batch
 from ctrsq.learning.transitions import Transitions
 from ctrsq.learning.update import Style
 from ctrsq.models import QFunction
-from ctrsq.rollout import Actor, State
+from ctrsq.rollout import Actor, Simulator, State
 
 PROBE, HABIT = 0.7, 1.5  # how far a probe and a detour stray, in units of action
 PRELUDE, DETOUR = 0.25, 0.12  # their durations, as shares of the horizon
+MOST_NUMBERS = 200_000_000  # in the replays of an iteration
 LATE_DENSITY = 4.0  # of states near the horizon, where values change fastest, over the average
 
 
@@ -39,6 +40,13 @@ class Mirrored(Simulated):
     )
     paths, strides = 128, 25
     nodes = 8  # the states of an episode that are replayed
+
+    def __init__(self, simulator: Simulator, exploration: float) -> None:
+        super().__init__(simulator, exploration)
+        noises, states = simulator.noise_size, len(simulator.env.x0)
+        per_path = self.updates * self.nodes * (2 * noises + 1) * (noises + 4 * states)
+        self.most_paths = max(1, MOST_NUMBERS // per_path)
+        self.paths = min(self.paths, self.most_paths)
 
     def collect(self, q: QFunction, budgets: Tensor) -> Batch:
         paths, nodes = len(budgets), min(self.nodes, self.strides)

@@ -86,7 +86,7 @@ class ActionSearch:
         if not scales.problem.amounts:
             half_width = (unit.new_tensor(actions.high) - unit.new_tensor(actions.low)) / 2
             unit = torch.minimum(unit, half_width)
-        unit = unit.nan_to_num(posinf=1.0)
+        unit = torch.where(unit.isfinite() & (unit > 0), unit, 1.0)
         tied = actions.dimension < actions.size  # such components must share a unit
         scales.action_unit.copy_(unit.median() if tied else unit)
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ctrsq.learning.settings import MAX_PATHS
 from ctrsq.learning.transitions import Transitions
 from ctrsq.learning.update import Style
 from ctrsq.models import Model, QFunction, Scales
@@ -24,6 +25,7 @@ class Batch(NamedTuple):
 class Source(ABC):
     style: Style
     paths: int  # in an update, unless the user says otherwise
+    most_paths = MAX_PATHS  # that one process can hold
     updates = 2  # in an iteration
 
     def __init__(self, like: Tensor, generator: torch.Generator) -> None:

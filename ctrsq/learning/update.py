@@ -10,7 +10,7 @@ from ctrsq.learning import ranks
 from ctrsq.learning.gauss_newton import Jacobian, Trust, recording
 from ctrsq.learning.loss import contrast, increments, look_ahead, orthogonality_loss
 from ctrsq.learning.transitions import Transitions
-from ctrsq.models import QFunction, ValueFunction
+from ctrsq.models import ActionValues, QFunction, ValueFunction
 
 LEVERAGE = 4.0  # a test function's square, over the 90th percentile, at which its weight halves
 HALVINGS = 4  # of a step, at most
@@ -63,21 +63,8 @@ def update(
     rates = contrast(terms.q)
     of_value, of_q = Jacobian(value, value_calls, terms.value), Jacobian(q, q_calls, rates)
 
-    # Weights depend on the state and action alone. One that saw δ would move the fixed point.
     with torch.no_grad():
-        typical = scales.typicality(states) * (dt > 0)
-        value_weight = typical**2 / scales.outcome_spread**2
-        values = terms.action_values
-        emphasis = values.emphasis(steps.actions[-1], style.near)
-        q_weight = typical * emphasis
-        heed: Tensor | float = 1.0
-        if not steps.replayed:  # a single step is noisiest in far states and under far actions
-            heed = typical * emphasis / values.emphasis(values.mode, style.near)
-            q_weight = q_weight * typical
-        calm = _restraint(value_weight * of_value.square_norms())
-        value_weight = value_weight * calm
-        q_weight = q_weight * calm / scales.outcome_spread
-        q_weight = q_weight * _restraint(q_weight * of_q.square_norms())
+        value_weight, q_weight, heed = _weights(steps, terms.action_values, of_value, of_q, style)
         limit, span = style.wild * scales.gain_spread, dt * steps.stretch
         delta = (terms.delta * steps.stretch).clamp(-limit, limit)
         gaps = torch.cat([states.t.diff(dim=0), dt[-1:]])
@@ -105,6 +92,26 @@ def update(
         q_square = (q_residuals.double().square() * span).sum() / paths * scales.problem.horizon
         mean, square, q_square = ranks.average([totals.mean(), totals.square().mean(), q_square])
         return torch.stack([mean, square.sqrt(), q_square.sqrt()])
+
+
+def _weights(
+    steps: Transitions, values: ActionValues, of_value: Jacobian, of_q: Jacobian, style: Style
+) -> tuple[Tensor, Tensor, Tensor | float]:
+    """The loss's factors on ξ, on ζ and on the trace, each [K, B].
+
+    They depend on the state and the action alone. One that saw δ would move the fixed point.
+    """
+    scales = values.scales
+    typical = scales.typicality(steps.states) * (steps.dt > 0)
+    emphasis = values.emphasis(steps.actions[-1], style.near)
+    value_weight, q_weight = typical**2 / scales.outcome_spread**2, typical * emphasis
+    heed: Tensor | float = 1.0
+    if not steps.replayed:  # a single step is noisiest in far states and under far actions
+        heed = typical * emphasis / values.emphasis(values.mode, style.near)
+        q_weight = q_weight * typical
+    calm = _restraint(value_weight * of_value.square_norms())
+    q_weight = q_weight * calm / scales.outcome_spread
+    return value_weight * calm, q_weight * _restraint(q_weight * of_q.square_norms()), heed
 
 
 def _restraint(leverage: Tensor) -> Tensor:
