@@ -110,7 +110,7 @@ def test_the_rule_for_a_skewed_noise_keeps_the_skew_and_drops_the_linear_part():
     class Skewed(LinearQuadratic):
         symmetric_noise = False
 
-        def noise(self, out, generator):
+        def draw_noise(self, out, generator):
             return out.exponential_(generator=generator).sub_(1)
 
     assert integrate(Skewed(), lambda z: 1 + 50 * z[..., 0], 2).sub(1).abs().max() < 1e-9

@@ -42,7 +42,7 @@ def test_a_market_is_long_only_and_names_its_holdings():
     market = Market.from_prices(random_prices(names=("^GSPC", "cash")), cash_rate=0.02)
     assert market.holdings == ["^GSPC", "cash", "cash account"]
     assert market.actions.low == [0, 0, 0]
-    assert not market.overrides("noise")
+    assert not market.overrides("draw_noise")
     assert Market.from_prices(random_prices(), min_weight=None).actions.unlimited
 
 

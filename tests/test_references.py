@@ -162,7 +162,7 @@ class Renamed(Portfolio):
 
 
 class Coins(Portfolio):
-    def noise(self, out, generator):
+    def draw_noise(self, out, generator):
         return out.bernoulli_(generator=generator).mul_(2).sub_(1)
 
 

@@ -21,7 +21,7 @@ MIXES = {"even": constant(torch.tensor([0.5, 0.5])), "bold": constant(torch.tens
 class Skewed(Portfolio):
     symmetric_noise = False
 
-    def noise(self, out, generator):
+    def draw_noise(self, out, generator):
         return out.exponential_(generator=generator).sub_(1)
 
 

@@ -48,7 +48,7 @@ class Env(Described):
         """[B]."""
         return torch.zeros_like(x[:, 0])
 
-    def noise(self, out: Tensor, generator: torch.Generator | None) -> Tensor:
+    def draw_noise(self, out: Tensor, generator: torch.Generator | None) -> Tensor:
         """Fill `out` [..., n] with independent draws of mean 0 and unit covariance: ΔW/√Δt."""
         return out.normal_(generator=generator)
 

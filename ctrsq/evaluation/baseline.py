@@ -79,7 +79,7 @@ def _balanced_noise(simulator: Simulator, steps: int, seed: int) -> Tensor:
     env, size = simulator.env, simulator.noise_size
     noise = simulator.noise(steps, _PATHS // 2 if env.symmetric_noise else _PATHS).double()
     sums = wanted = noise.sum(0) / math.sqrt(steps)
-    if not env.overrides("noise"):
+    if not env.overrides("draw_noise"):
         sobol = torch.quasirandom.SobolEngine(size, scramble=True, seed=seed)
         wanted = torch.special.ndtri(sobol.draw(len(sums), dtype=sums.dtype).clamp(min=1e-9))
     if not env.symmetric_noise:

@@ -30,7 +30,7 @@ Chooser = Callable[[float, Tensor, Worth], Tensor]  # (t, nodes, worth) to [R or
 
 def can_induct(env: Env, risk: RiskMeasure) -> bool:
     forgets = risk.memoryless or not env.overrides("reward")
-    return len(env.x0) == 1 and forgets and not env.overrides("noise")
+    return len(env.x0) == 1 and forgets and not env.overrides("draw_noise")
 
 
 @cache

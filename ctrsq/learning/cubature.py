@@ -11,7 +11,7 @@ SHRINK = 0.1
 
 def replay_noise(simulator: Simulator, nodes: int, paths: int) -> tuple[Tensor, Tensor]:
     """Noises [S, nodes, paths, n] and their weights [S, nodes, paths]."""
-    rule = _resampled if simulator.env.overrides("noise") else _gaussian
+    rule = _resampled if simulator.env.overrides("draw_noise") else _gaussian
     return rule(simulator, nodes, paths)
 
 

@@ -60,7 +60,7 @@ class Market(Portfolio):
         """What a run's summary says about its market."""
         arguments = self.arguments()
         shown = ("assets", "period", "periods_per_year", "mu", "sigma")
-        return {key: arguments[key] for key in shown} | {"resampled": self.overrides("noise")}
+        return {key: arguments[key] for key in shown} | {"resampled": self.overrides("draw_noise")}
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({', '.join(self.holdings)}; {self.period})"
@@ -86,7 +86,7 @@ class ResampledMarket(Market):
     def arguments(self) -> dict[str, Any]:
         return super().arguments() | {"blocks": self.blocks}
 
-    def noise(self, out: Tensor, generator: torch.Generator | None) -> Tensor:
+    def draw_noise(self, out: Tensor, generator: torch.Generator | None) -> Tensor:
         draws = (math.prod(out.shape[:-1]),)
         chosen = torch.randint(len(self.blocks), draws, generator=generator, device=out.device)
         return out.copy_(self._shocks.like(out)[chosen].view(out.shape))

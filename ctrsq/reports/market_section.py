@@ -17,7 +17,7 @@ def market_section(run: Run, scores: dict[str, Score], summary: Summary) -> list
         [name, *(f"{figure:z.1%}" for figure in figures)]
         for name, *figures in zip(market.holdings, drifts, volatilities, weights, strict=False)
     ]
-    noise = "blocks of real returns" if market.overrides("noise") else "normal returns"
+    noise = "blocks of real returns" if market.overrides("draw_noise") else "normal returns"
     return [
         page.heading("Market"),
         page.table(["holding", "drift a year", "volatility a year", "weight at the start"], rows),

@@ -50,7 +50,7 @@ class Simulator:
 
     def noise(self, *shape: int) -> Tensor:
         """ΔW/√Δt, [*shape, n]."""
-        return self.env.noise(self.like.new_empty(*shape, self.noise_size), self.generator)
+        return self.env.draw_noise(self.like.new_empty(*shape, self.noise_size), self.generator)
 
     def step(self, state: State, action: Tensor, end: Tensor, noise: Tensor) -> State:
         """Hold `action` [B, m] until the time `end`, one for all or [B].
@@ -105,8 +105,8 @@ class Simulator:
 
     def _step_noise(self, scratch: Tensor) -> Tensor:
         if not self.antithetic:
-            return self.env.noise(scratch, self.generator)
-        half = self.env.noise(scratch[: (len(scratch) + 1) // 2], self.generator)
+            return self.env.draw_noise(scratch, self.generator)
+        half = self.env.draw_noise(scratch[: (len(scratch) + 1) // 2], self.generator)
         return torch.cat([half, -half])[: len(scratch)]
 
 

@@ -10,7 +10,7 @@ from ctrsq.rollout import Actor
 
 T = TypeVar("T")
 
-_DEFINING = ("drift", "diffusion", "reward", "terminal_reward", "noise", "utility", "score")
+_DEFINING = ("drift", "diffusion", "reward", "terminal_reward", "draw_noise", "utility", "score")
 
 
 @dataclass(frozen=True)
