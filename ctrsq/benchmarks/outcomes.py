@@ -31,7 +31,7 @@ MEASURES = {
     "mean_cvar, tail=0.1, weight=0.5": MeanCVaR(0.1, 0.5),
     "cvar, tail=0.1": CVaR(0.1),
 }
-EDGES = np.linspace(0.4, 2.4, 81)
+EDGES = np.linspace(0.0, 3.0, 91)
 
 
 def run(folder: Folder, device: str) -> bool:
@@ -55,7 +55,7 @@ def run(folder: Folder, device: str) -> bool:
 
 
 def measure(name: str, device: str) -> dict[str, Any]:
-    env, risk = Portfolio(min_weight=-3, steps=50), MEASURES[name]
+    env, risk = Portfolio(min_weight=-5, steps=50), MEASURES[name]
     policy, _ = train(env, risk, "mlp", 0, device)
     outcomes = score_policies(env, risk, {name: policy}, paths=20_000)[name].outcomes
     return {

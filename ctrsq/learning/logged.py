@@ -16,8 +16,8 @@ from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State, Trajectory
 from ctrsq.rollout.log_file import Log
 
-PLIANCY = 0.2  # see Scales
-PASSES = 4.0  # over the log with full steps, and as many again of averaging
+PLIANCY = 0.1  # see Scales
+PASSES = 2.0  # over the log with full steps, and as many again of averaging
 WINDOW = 64  # steps; a longer episode is cut into pieces
 
 
@@ -60,7 +60,7 @@ class Logged(Source):
         unit = 1.25 * (moves - center).abs().mean(0)
         if scales.problem.actions.dimension < len(unit):  # tied components must share a unit
             unit = unit.median().expand_as(unit)
-        # Where the peak lies beyond the logged actions, only the curvature elsewhere can place it.
+        # Where a log is thin, only what holds elsewhere can place the peak of q.
         scales.pliancy.fill_(PLIANCY)
         scales.action_offset.copy_(center)
         scales.action_unit.copy_(torch.where(unit > 0, unit, 1.0))

@@ -30,13 +30,13 @@ class Style(NamedTuple):
 
 
 NOISY = Style(
-    memory=0.5,
+    memory=0.3,
     budget_spread=0.7,
     budget_damping=0.1,
     wild=30.0,
-    near=1.0,
+    near=4.0,
     value_trust=Trust(3.0, 0.3),
-    q_trust=Trust(6.0, 0.7),
+    q_trust=Trust(8.0, 0.7),
 )
 
 

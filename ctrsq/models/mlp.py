@@ -41,7 +41,7 @@ class NetworkValue(ValueFunction):
         payoff = self.payoff(state)
         terminal = ((payoff - state.net_reward) - scales.center[-1]) / scales.spread[-1]
         z = torch.cat([scales.standardize(state), terminal[None]])
-        outputs = self.net(torch.cat([squash(z), scales.clock(state)]))
+        outputs = self.net(torch.cat([scales.pliancy * squash(z), scales.clock(state)]))
         heads = affine(outputs, z).unbind()
 
         left = scales.time_left(state)
@@ -82,7 +82,7 @@ class NetworkQ(QFunction):
     def forward(self, state: State) -> Quadratic:
         scales = self.scales
         z = scales.standardize(state)
-        outputs = self.net(torch.cat([squash(z), scales.clock(state)]))
+        outputs = self.net(torch.cat([scales.pliancy * squash(z), scales.clock(state)]))
         coefficients, stiffness = outputs.split(self.sizes)
         move = (affine(coefficients, z) * scales.freedom).movedim(0, -1)
         lever = scales.lever(state)

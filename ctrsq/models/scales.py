@@ -17,7 +17,7 @@ class Scales(nn.Module):
     feedback: Tensor  # [d, m], which that policy adds for each unit of x − x₀; mostly zero
     origin: Tensor  # [d], x₀
     freedom: Tensor  # 1, or 0 to hold a network to the first policy
-    pliancy: Tensor  # how readily a network's curvature varies from state to state
+    pliancy: Tensor  # how readily a network's coefficients and curvature vary with the state
     action_unit: Tensor  # [m], a change of action that matters; likewise
     center: Tensor  # [d + 2], of x, then b₀, then b₁h(x)
     spread: Tensor  # [d + 2]
