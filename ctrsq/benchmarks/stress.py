@@ -76,7 +76,7 @@ def run(folder: Folder, rows: Sequence[str], seeds: int, device: str) -> bool:
         for row in rows
     ]
     records = [record for record in folder.run(jobs) if record]
-    header = ["Row", "Problem", "Measure", "Model", "Optimum", "Worst gap", "Median gap", "Seconds"]
+    header = ["Row", "Problem", "Measure", "Model", "Optimum", "Gap, by seed", "Worst", "Seconds"]
     lines = [_cells(row, [r for r in records if r["row"] == row], seeds) for row in rows]
     folder.write("stress", {"records": records}, markdown(header, lines, records))
     return len(records) == len(jobs)
@@ -98,10 +98,7 @@ def _cells(row: str, records: Sequence[Record], seeds: int) -> list[str]:
     label = [row, case.description, f"`{case.risk!r}`", case.model]
     if len(records) < seeds:
         return [*label, "", "failed", "", ""]
-    ranked = sorted(records, key=lambda record: record["gap"])
-    gaps = [
-        f"{each['gap']:.2g} ± {each['se']:.0g} ({each['gap'] / each['std']:.2%})"
-        for each in (ranked[-1], ranked[len(ranked) // 2])
-    ]
+    gaps = ", ".join(f"{record['gap']:.2g} ± {record['se']:.0g}" for record in records)
+    worst = max(record["gap"] / record["std"] for record in records)
     seconds = statistics.median(record["seconds"] for record in records)
-    return [*label, f"{ranked[0]['optimum']:.7g}", *gaps, f"{seconds:.0f}"]
+    return [*label, f"{records[0]['optimum']:.7g}", gaps, f"{worst:.2%}", f"{seconds:.0f}"]

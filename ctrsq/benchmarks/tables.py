@@ -20,4 +20,4 @@ def markdown(
 
 
 def gap_text(point: Record) -> str:
-    return f"{point['gap']:.6f} ± {point['se']:.6f}"
+    return f"{point['gap']:z.6f} ± {point['se']:.6f}"
