@@ -7,7 +7,6 @@ from torch import Tensor
 from ctrsq.envs import Env
 from ctrsq.learning.logged import Logged
 from ctrsq.learning.transitions import Transitions
-from ctrsq.rollout import Trajectory
 from ctrsq.rollout.log_file import Log
 
 SHARE = 0.1
@@ -36,9 +35,5 @@ def transitions(
     source = Logged(env, log, like, seed=0)
     episode = np.searchsorted(log.starts, source.first.cpu().numpy(), "right") - 1
     chosen = torch.from_numpy(episodes[episode]).to(like.device)
-    offsets = torch.arange(source.longest + 1, device=like.device)[:, None]
-    rows = torch.minimum(source.first[chosen] + offsets, source.last[chosen])
-    states = source.states.at(rows)
-    states = states._replace(net_reward=states.net_reward - budget)
-    steps = Transitions.observed(Trajectory(states, source.actions[rows[:-1]]))
+    steps = source.relabelled(chosen, budget).steps
     return steps, torch.from_numpy(episode).to(like.device)[chosen]

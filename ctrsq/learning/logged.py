@@ -71,7 +71,11 @@ class Logged(Source):
             self.queue = torch.cat([self.queue, order])
         pieces, self.queue = self.queue[: len(budgets)], self.queue[len(budgets) :]
         self.episodes += len(budgets)
-        offsets = torch.arange(self.longest + 1, device=budgets.device)[:, None]
+        return self.relabelled(pieces, budgets)
+
+    def relabelled(self, pieces: Tensor, budgets: Tensor | float) -> Batch:
+        """The chosen pieces, by index or by mask, from b₀ = −budget."""
+        offsets = torch.arange(self.longest + 1, device=pieces.device)[:, None]
         rows = torch.minimum(self.first[pieces] + offsets, self.last[pieces])
         states, ends = (
             each._replace(net_reward=each.net_reward - budgets)
