@@ -27,7 +27,7 @@ class Plane(Env):
             lambda t, x, a: a,
             r"Plane.drift must return shape \[B, d\] = \[7, 2\].*\[7, 1\]",
         ),
-        ("diffusion", lambda t, x, a: x, r"Plane.diffusion .*\[B, d, n\].*gave \[7, 2\]"),
+        ("diffusion", lambda t, x, a: t, r"Plane.diffusion .*\[B, d, n\].*gave \[7\]"),
         ("reward", lambda t, x, a: a, r"Plane.reward .*\[B\] = \[7\].*gave \[7, 1\]"),
         ("terminal_reward", lambda x: 0.0, "terminal_reward must return a tensor"),
         ("drift", lambda t, x, a: x * t, "drift failed on inputs of shape"),

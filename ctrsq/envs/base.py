@@ -37,7 +37,7 @@ class Env(Described):
         raise CtrsqError(f"{type(self).__name__} defines no drift, so it cannot be simulated.")
 
     def diffusion(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        """[B, d, n], for n independent noises. Not needed to learn from a log."""
+        """[B, d, n] for n independent noises, or [B, d] for a noise of its own on each state."""
         raise CtrsqError(f"{type(self).__name__} defines no diffusion, so it cannot be simulated.")
 
     def reward(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:

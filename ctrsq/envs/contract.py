@@ -13,15 +13,17 @@ from ctrsq.errors import CtrsqError
 def check_rewards(env: Env, like: Tensor) -> None:
     """Check the part of the contract that learning from a log uses."""
     t, x, a = _trial(env, like)
-    _call(env, "reward", (t, x, a), (len(t),), "[B]")
-    _call(env, "terminal_reward", (x,), (len(t),), "[B]")
+    _call(env, "reward", (t, x, a), {"[B]": t.shape})
+    _call(env, "terminal_reward", (x,), {"[B]": t.shape})
 
 
 def check_dynamics(env: Env, like: Tensor) -> int:
     """Check drift and diffusion, and return the size of the noise."""
     t, x, a = _trial(env, like)
-    _call(env, "drift", (t, x, a), tuple(x.shape), "[B, d]")
-    diffusion = _call(env, "diffusion", (t, x, a), (*x.shape, "n"), "[B, d, n]")
+    _call(env, "drift", (t, x, a), {"[B, d]": x.shape})
+    diffusion = _call(
+        env, "diffusion", (t, x, a), {"[B, d, n]": (*x.shape, "n"), "[B, d]": x.shape}
+    )
     return checks.count("The size of the noise", diffusion.shape[-1], most=checks.MAX_DIMENSION)
 
 
@@ -36,8 +38,9 @@ def _trial(env: Env, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _call(
-    env: Env, method: str, arguments: tuple[Tensor, ...], shape: tuple[Any, ...], symbols: str
+    env: Env, method: str, arguments: tuple[Tensor, ...], shapes: dict[str, tuple[Any, ...]]
 ) -> Tensor:
+    """The method's result, which must have one of `shapes`. In a shape, "n" is any size."""
     name = f"{type(env).__name__}.{method}"
     copies = [argument.clone() for argument in arguments]
     try:
@@ -45,14 +48,12 @@ def _call(
     except CtrsqError:
         raise
     except Exception as error:
-        shapes = ", ".join(str(list(argument.shape)) for argument in arguments)
-        raise CtrsqError(f"{name} failed on inputs of shape {shapes}: {error!r}") from error
-    expected = f"{symbols} = [{', '.join(map(str, shape))}]"
+        given = ", ".join(str(list(argument.shape)) for argument in arguments)
+        raise CtrsqError(f"{name} failed on inputs of shape {given}: {error!r}") from error
+    expected = " or ".join(f"{key} = [{', '.join(map(str, size))}]" for key, size in shapes.items())
     if not isinstance(result, Tensor):
         raise CtrsqError(f"{name} must return a tensor of shape {expected}, not {type(result)}.")
-    if result.ndim != len(shape) or any(
-        wanted not in ("n", actual) for wanted, actual in zip(shape, result.shape, strict=True)
-    ):
+    if not any(_fits(result, shape) for shape in shapes.values()):
         raise CtrsqError(f"{name} must return shape {expected}, but it gave {list(result.shape)}.")
     if result.device != arguments[0].device:
         raise CtrsqError(f"{name} returned a tensor on {result.device}, not {arguments[0].device}.")
@@ -62,3 +63,9 @@ def _call(
         if not all(map(torch.equal, copies, arguments)):
             raise CtrsqError(f"{name} changes its arguments in place. Work on a copy.")
     return result
+
+
+def _fits(result: Tensor, shape: tuple[Any, ...]) -> bool:
+    return result.ndim == len(shape) and all(
+        wanted in ("n", actual) for wanted, actual in zip(shape, result.shape, strict=True)
+    )

@@ -159,7 +159,7 @@ class Induction:
         x = nodes[..., None].expand(shape).reshape(-1, 1)
         given = x.to(self._like)
         arguments = (given.new_full((len(x),), t), given, actions.flatten(0, 2).to(given))
-        std = env.diffusion(*arguments).double().square().sum(-1).sqrt() * math.sqrt(dt)
+        std = env.diffusion(*arguments).double().norm(dim=-1).view(-1, 1) * math.sqrt(dt)
         reached = torch.addcmul(x + env.drift(*arguments).double() * dt, std, z)
         values = later(reached.view(shape[0], -1)).view(-1, *shape[1:], len(z))
         if env.overrides("reward"):

@@ -111,10 +111,12 @@ class Simulator:
 
 
 def _apply(diffusion: Tensor, noise: Tensor) -> Tensor:
-    """The product of [B, d, n] and [..., B, n]. A few noises are faster summed one by one."""
+    """The product of [B, d, n], or a diagonal [B, d], and [..., B, n]."""
+    if diffusion.ndim == 2:
+        return diffusion * noise
     if noise.shape[-1] > 4 or torch.compiler.is_compiling():  # a compiler fuses this form best
         return torch.einsum("bdn,...bn->...bd", diffusion.to(noise.dtype), noise)
-    shock = diffusion[..., 0] * noise[..., :1]
+    shock = diffusion[..., 0] * noise[..., :1]  # a few noises are faster summed one by one
     for i in range(1, noise.shape[-1]):
         shock = torch.addcmul(shock, diffusion[..., i], noise[..., i : i + 1])
     return shock
