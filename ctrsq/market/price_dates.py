@@ -69,6 +69,8 @@ def _spell_number(number: float, numeric: bool) -> Spelling | None:
             return _month_end(whole // 100, whole % 100)
         if numeric and whole in YEARS:
             return _month_end(whole, 12)
+    elif numeric and whole in YEARS and abs(100 * number - round(100 * number)) < 1e-6:
+        return _month_end(whole, round(100 * number) % 100)  # 2020.01 is January, 2020.1 October
     if numeric and 10_000 < number < 80_000:
         return _spell_moment(EXCEL_DAY_ZERO + timedelta(seconds=round(number * 86_400)), None)
     for ticks in (1, 1e3, 1e6, 1e9) if numeric else ():

@@ -9,12 +9,12 @@ from ctrsq.market.price_options import Options, remedy
 from ctrsq.market.price_rows import date_columns, labels_of
 from ctrsq.market.price_words import (
     ASSET_WORDS,
-    CURRENCIES,
     Field,
     could_be_ticker,
     field_of,
     fold,
     is_date_label,
+    is_unit,
     split_label,
 )
 from ctrsq.tables import Table, is_missing, is_number
@@ -166,7 +166,7 @@ def _asset_row(rows: list[list[str]], numeric: list[int], fields: list[str]) -> 
     tagged = [row for row in rows if fold(row[0]) in [*ASSET_WORDS, "symbols", "tickers"]]
     for row in [*tagged, *reversed(rows)]:
         assets = _spread(row, numeric)
-        if _field_count(assets) == len(assets) or all(map(_is_unit, assets)) or not all(assets):
+        if _field_count(assets) == len(assets) or all(map(is_unit, assets)) or not all(assets):
             continue
         if len(set(fields)) < len(fields):
             if len(set(zip(assets, fields, strict=True))) == len(fields):
@@ -176,13 +176,9 @@ def _asset_row(rows: list[list[str]], numeric: list[int], fields: list[str]) -> 
     return None
 
 
-def _is_unit(label: str) -> bool:
-    return re.fullmatch(rf"(?i)\(?(?:in )?(?:{CURRENCIES}|%|U\$)\)?", label) is not None
-
-
 def _name_wide_columns(table: Table, rows: list[list[str]], numeric: list[int]) -> list[Column]:
     names = [[row[i] for i in numeric] for row in reversed(rows)]
-    names = [row for row in names if any(row) and not all(map(_is_unit, row))] or names
+    names = [row for row in names if any(row) and not all(map(is_unit, row))] or names
     if not names:
         if len(numeric) == 1:
             return [Column(numeric[0], None, None)]

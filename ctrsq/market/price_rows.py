@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.market.price_dates import resolve, spell
-from ctrsq.market.price_words import fold, is_date_label
+from ctrsq.market.price_words import fold, is_date_label, is_known_label
 from ctrsq.tables import Table, is_missing, is_number
 
 TITLE_ROWS = 100
@@ -19,6 +19,10 @@ TITLE_ROWS = 100
 def find_body(table: Table) -> Table | None:
     """The table from its first dated row on, or None if it has no such row."""
     table = _upright(table)
+    return _dated_part(table) or _below_numbered_dates(table)
+
+
+def _dated_part(table: Table) -> Table | None:
     if not table.header:
         start = _first_dated_row(table.cells(0, TITLE_ROWS))
         if start is None:
@@ -28,9 +32,28 @@ def find_body(table: Table) -> Table | None:
     return table if date_columns(table) else None
 
 
+def _below_numbered_dates(table: Table) -> Table | None:
+    """A first column with no label may hold Excel's day numbers, years or Unix times."""
+    if not table.header:
+        top = [row[0] for row in table.cells(0, TITLE_ROWS)]
+        table = table.below(next((i for i, cell in enumerate(top) if spell(cell, True)), 0))
+    if not table.header or table.header[-1][0] not in ("", "Unnamed: 0"):
+        return None
+    cells = table.sample(0)
+    days = [day for cell in cells if (own := spell(cell, True)) and (day := own.day("ymd"))]
+    if len(days) < max(2, len(cells) - 2) or days not in (sorted(days), sorted(days)[::-1]):
+        return None
+    warn(f"{table.name}: the first column has no label, and {cells[0]} was read as {days[0]}.")
+    return replace(table, header=[*table.header[:-1], ["Date", *table.header[-1][1:]]])
+
+
 def labels_of(table: Table) -> list[str]:
-    """The lowest label above each column."""
-    rows = table.header[-3:]
+    """The lowest label above each column, but for a row of units below the header."""
+    rows = list(table.header[-3:])
+    if len(rows) > 1 and not any(map(is_known_label, rows[-1])):
+        above = [label for label in rows[-2] if is_known_label(label)]
+        if len(above) > 1 and any(map(is_date_label, above)):
+            rows.append(rows[-2])
     return [next((r[i] for r in reversed(rows) if r[i]), "") for i in range(len(table.columns))]
 
 

@@ -48,9 +48,10 @@ FIELD_WORDS = {
         調整後終値 复权收盘价 수정종가
     """,
     Field.CLOSE: """
+        closing_value closing_level closing_nav last_close
         close close/last closing closing_price close_price price_close px_last px_close schluss
-        schlusskurs clôture cours_de_clôture cierre fechamento chiusura slot slotkoers zamknięcie
-        stängningskurs slutkurs kapanış закрытие
+        schlusskurs schlusskurse clôture cours_de_clôture cierre fechamento chiusura slot slotkoers
+        zamknięcie stängningskurs slutkurs kapanış закрытие
         終値 收盘 收盘价 收盤 收盤價 收市 종가
     """,
     Field.PRICE: """
@@ -109,11 +110,25 @@ def is_date_label(label: str) -> bool:
     return word in DATE_WORDS or bool(re.search(r"(?i)(?:^|[ _.])date(?:$|[ _.])", label))
 
 
+@lru_cache(maxsize=4096)
 def field_of(label: str) -> Field | None:
-    """`4. close`, `<CLOSE>`, `Close*` and `Close (USD)` are all closes."""
+    """`4. close`, `<CLOSE>`, `Close*`, `Close (USD)` and `Daily closing prices` are all closes."""
     label = re.sub(r"^\d\w?\. |\.\d+$", "", label)
     label = re.sub(r"(?i)(?<=close)\s*(?:adjusted )?close price adjusted for.*", "", label)
-    return FIELDS.get(fold(re.sub(rf"(?i)[ _(\[]+(?:in )?(?:{CURRENCIES})[)\]]?$", "", label)))
+    label = re.sub(rf"(?i)[ _(\[]+(?:in )?(?:{CURRENCIES})[)\]]?$", "", label)
+    label = re.sub(r"(?i)^(?:daily|weekly|monthly|official)[ _]", "", label)
+    singular = re.sub(r"(?<=[a-z])s$|(?<=[A-Z]{5})S$", "", label)  # PXS is a ticker
+    return FIELDS.get(fold(label), FIELDS.get(fold(singular)))
+
+
+def is_known_label(label: str) -> bool:
+    return is_date_label(label) or fold(label) in ASSET_WORDS or field_of(label) is not None
+
+
+def is_unit(label: str) -> bool:
+    """Such as `USD`, `in €`, `$/oz`, `[points]`, or a dash for none."""
+    named = rf"(?:in )?(?:(?:{CURRENCIES}|U\$)(?:(?:/| per )(?!{CURRENCIES})\w+)?|%|points|pts)"
+    return re.fullmatch(rf"(?i){named}|\({named}\)|\[.*\]|[-–—]*", label) is not None
 
 
 def split_label(label: str) -> tuple[str, str] | None:

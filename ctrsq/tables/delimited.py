@@ -131,9 +131,10 @@ def _evident_encoding(path: Path, name: str) -> str | None:
                 return encoding
         if b"\0" in block:
             even, odd = block[0::2].count(0), block[1::2].count(0)
-            if abs(even - odd) < len(block) / 4:
+            if abs(even - odd) >= len(block) / 4:
+                return "utf-16-le" if odd > even else "utf-16-be"
+            if re.search(rb"[\x01-\x08\x0e-\x19]", block):  # NULs alone may be strays in text
                 raise CtrsqError(f"{name} is not a CSV, Excel or Parquet file.")
-            return "utf-16-le" if odd > even else "utf-16-be"
         decoder = codecs.getincrementaldecoder("utf-8")()
         try:
             while block:

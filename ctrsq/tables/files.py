@@ -13,7 +13,15 @@ import pyarrow as pa
 
 from ctrsq.errors import CtrsqError
 from ctrsq.tables.delimited import find_separator, read_delimited, split_lines
-from ctrsq.tables.table import Limits, Table, as_text, columns_from_rows, table_from_text
+from ctrsq.tables.table import (
+    PADDING,
+    Limits,
+    Table,
+    as_text,
+    columns_from_rows,
+    table_from_text,
+    tidy,
+)
 from ctrsq.tables.workbooks import read_workbook
 
 if TYPE_CHECKING:
@@ -40,8 +48,8 @@ def table_from_frame(frame: "pd.DataFrame", name: str) -> Table:
     if (any(frame.index.names) or frame.index.dtype.kind not in "iu") and not repeated:
         names = [level or "" for level in frame.index.names]
         frame = frame.reset_index(names=names, allow_duplicates=True)
-    levels = range(frame.columns.nlevels)
-    header = [[str(label).strip() for label in frame.columns.get_level_values(i)] for i in levels]
+    levels = map(frame.columns.get_level_values, range(frame.columns.nlevels))
+    header = [[str(label).strip(PADDING) for label in level] for level in levels]
     columns = [_arrow_column(column) for _, column in frame.items()]
     return Table(name, columns, np.arange(1, len(frame) + 1), header)
 
@@ -61,7 +69,7 @@ def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
     numeric = pa.types.is_floating(column.type) or pa.types.is_integer(column.type)
     if pa.types.is_decimal(column.type):
         return column.cast(pa.string()).cast(pa.float64())  # by way of text, it rounds correctly
-    return column if numeric else as_text(column)
+    return column if numeric else tidy(as_text(column))
 
 
 def _read(
@@ -112,7 +120,8 @@ def _read_parquet(path: Path, name: str, limits: Limits) -> Table:
     if cells.schema.pandas_metadata:  # it knows the index and the levels of the header
         return table_from_frame(cells.to_pandas(), name)
     columns = [_plain(column) for column in cells.columns]
-    return Table(name, columns, np.arange(1, len(cells) + 1), [cells.column_names])
+    labels = [label.strip(PADDING) for label in cells.column_names]
+    return Table(name, columns, np.arange(1, len(cells) + 1), [labels])
 
 
 def _split_single_column(table: Table, limits: Limits) -> Table:

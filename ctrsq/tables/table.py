@@ -11,7 +11,8 @@ import pyarrow.compute as pc
 
 from ctrsq.errors import CtrsqError
 
-PADDING = " \t\r\n\xa0\u2009\u202f\u3000\u200b\u200e\u200f\ufeff\x1a"
+PADDING = " \t\r\n\xa0\u2009\u202f\u3000\u200b\u200e\u200f\ufeff\x1a\0"
+FULL_WIDTH_NUMBER = "^[ -@！-＠eE−￥円元年月日]*[０-９][ -@！-＠eE−￥円元年月日]*$"
 MAX_COLUMNS = 20_000
 
 
@@ -109,6 +110,15 @@ def as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return text.fill_null("") if text.null_count else text
 
 
+def tidy(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Text without its padding, and with numbers and dates in ordinary digits."""
+    cells = pc.utf8_trim(cells, PADDING)
+    if pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
+        return cells
+    wide = pc.match_substring_regex(cells, FULL_WIDTH_NUMBER)
+    return pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells)
+
+
 def mask_of(flags: Any) -> np.ndarray:
     return np.array(flags.to_numpy(zero_copy_only=False), dtype=bool)
 
@@ -133,6 +143,6 @@ def table_from_text(name: str, columns: list[pa.ChunkedArray], **origin: Any) ->
     """Trim the cells, in place to spare memory, and drop blank rows."""
     filled = np.zeros(len(columns[0]) if columns else 0, dtype=bool)
     for i in range(len(columns)):
-        columns[i] = pc.utf8_trim(columns[i], PADDING)
+        columns[i] = tidy(columns[i])
         filled |= mask_of(pc.not_equal(columns[i], ""))
     return Table(name, columns, np.arange(1, len(filled) + 1), **origin).keep(filled)
