@@ -1,7 +1,11 @@
 """Made-up prices for the tests of markets and backtests."""
 
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
+
+PRICE_FILES = Path(__file__).parent / "data" / "prices"
 
 
 def random_prices(rows=300, names=("A", "B", "C"), freq="W-FRI", scale=0.025, seed=0, df=None):
@@ -14,3 +18,9 @@ def random_prices(rows=300, names=("A", "B", "C"), freq="W-FRI", scale=0.025, se
 def table(prices, names=("A",), freq="B"):
     dates = pd.date_range("2015-01-02", periods=len(prices), freq=freq, name="Date")
     return pd.DataFrame(np.asarray(prices, dtype=float), dates, list(names))
+
+
+def assert_same(found, expected):
+    assert list(found.columns) == list(expected.columns)
+    assert list(found.index) == list(expected.index)
+    np.testing.assert_allclose(found, expected, rtol=1e-9)

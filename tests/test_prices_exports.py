@@ -1,16 +1,14 @@
 """Files in the shapes of real exports, with made-up numbers, and their right values."""
 
-from pathlib import Path
-
-import numpy as np
 import pandas as pd
 import pytest
+from market_data import PRICE_FILES as DATA
+from market_data import assert_same
 
 from ctrsq import CtrsqError, CtrsqWarning, read_prices
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Estimated means")
 
-DATA = Path(__file__).parent / "data" / "prices"
 CLEAN = pd.read_csv(DATA / "clean.csv", index_col=0, parse_dates=True)
 
 
@@ -22,12 +20,6 @@ def read(tmp_path):
         return read_prices(tmp_path / "X.csv", **options)
 
     return read
-
-
-def assert_same(found, expected):
-    assert list(found.columns) == list(expected.columns)
-    assert list(found.index) == list(expected.index)
-    np.testing.assert_allclose(found, expected, rtol=1e-9)
 
 
 @pytest.mark.parametrize(
@@ -115,3 +107,19 @@ def test_a_row_of_units_in_a_long_table(read, units):
 @pytest.mark.parametrize("units", ["-,%", "$/oz,USD per barrel", "[pence],points"])
 def test_a_row_of_units_in_a_wide_table(read, units):
     assert list(read(f"Date,A,B\n,{units}\n2023-01-02,1,2\n2023-01-03,1,2")) == ["A", "B"]
+
+
+def test_bars_without_a_header():
+    file = DATA / "metatrader4_no_header.csv"
+    with pytest.warns(CtrsqWarning, match="the close is column 6"):
+        prices = read_prices(file)
+    assert prices["metatrader4_no_header"].tolist()[:2] == [1.3018, 1.30608]
+    assert_same(read_prices(file, column="column 6"), prices)
+    assert read_prices(file, column="High").iloc[0].tolist() == [1.3038]
+
+
+def test_hourly_bars_without_a_header_keep_their_times(read):
+    rows = (f"2021.01.04,{hour}:00,10,12,9,1{hour % 2},500" for hour in range(8, 12))
+    with pytest.warns(CtrsqWarning, match="no header"):
+        prices = read("\n".join(rows))
+    assert dict(zip(prices.index.hour, prices["X"], strict=True)) == {8: 10, 9: 11, 10: 10, 11: 11}

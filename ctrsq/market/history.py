@@ -8,8 +8,9 @@ import pandas as pd
 
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.market.frequency import periods_per_year
-from ctrsq.market.price_series import show_date
-from ctrsq.market.prices import read_prices
+from ctrsq.market.price_options import Options
+from ctrsq.market.price_times import Period, show_date
+from ctrsq.market.prices import read_period
 
 HOLE = pd.Timedelta(days=12)  # longer than any run of holidays
 
@@ -24,19 +25,15 @@ class History:
 
     @classmethod
     def of(cls, source: Any, start: Any = None, end: Any = None, **reading: Any) -> "History":
-        """From a DataFrame, or from whatever `read_prices` takes, with its options."""
+        """From whatever `read_prices` takes, with its options."""
         if source is None:
             raise CtrsqError("A market needs prices: set env.prices=FILE.")
-        if isinstance(source, pd.DataFrame):
-            table = _checked(source, reading)
-        else:
-            table = read_prices(source, **reading)
-        table = _between(table, start, end)
+        table = read_period(source, Options(**reading), Period(start, end))
         common = table.dropna()
         if len(common) < 2:
             raise CtrsqError(
                 f"{', '.join(table.columns)} have prices on {len(common)} common date(s). "
-                "Choose assets whose histories overlap, with env.assets."
+                + _why_none_in_common(table)
             )
         periods = periods_per_year(common.index)
         history = cls(common, _clock(table.index, common.index, periods), periods)
@@ -93,40 +90,22 @@ class History:
         return cls(prices, np.array(data["clock"]), data["periods_per_year"])
 
 
-def _checked(table: pd.DataFrame, reading: dict[str, Any]) -> pd.DataFrame:
-    """A user's own table, in the form that `read_prices` gives."""
-    given = {option: value for option, value in reading.items() if value is not None}
-    if given:
-        raise CtrsqError(f"{', '.join(given)} can be set for a file, but not for a DataFrame.")
-    if not isinstance(table.index, pd.DatetimeIndex):
-        raise CtrsqError("The index of a DataFrame of prices must be a DatetimeIndex.")
-    table = table.rename(columns=str).tz_localize(None).sort_index().rename_axis("Date")
-    if table.index.has_duplicates or table.index.hasnans or table.columns.has_duplicates:
-        raise CtrsqError("A DataFrame of prices must have distinct dates and distinct columns.")
-    numbers = table.apply(pd.to_numeric, errors="coerce").astype(float)
-    wrong = table.notna() & ~((numbers > 0) & np.isfinite(numbers))
-    if wrong.to_numpy().any():
-        names = ", ".join(table.columns[wrong.any()])
-        raise CtrsqError(f"Prices must be positive numbers, or NaN where missing. See {names}.")
-    return numbers
-
-
-def _between(table: pd.DataFrame, start: Any, end: Any) -> pd.DataFrame:
-    """A year or a month counts whole, at either end."""
-    if start is None and end is None:
-        return table
-    try:
-        chosen = table.loc[slice(*(None if day is None else str(day) for day in (start, end)))]
-    except (TypeError, ValueError, KeyError):
-        raise CtrsqError(
-            f"env.start and env.end are dates such as 2015 or 2015-06-30, not {start} and {end}."
-        ) from None
-    if len(chosen) < 2:
-        raise CtrsqError(
-            f"env.start and env.end leave {len(chosen)} row(s) of prices, which run from "
-            f"{show_date(table.index[0])} to {show_date(table.index[-1])}."
+def _why_none_in_common(table: pd.DataFrame) -> str:
+    dates = {asset: column.dropna().index for asset, column in table.items()}
+    latest = max(dates, key=lambda asset: dates[asset][0])
+    earliest = min(dates, key=lambda asset: dates[asset][-1])
+    if dates[latest][0] >= dates[earliest][-1]:
+        return (
+            f"{earliest} ends on {show_date(dates[earliest][-1])}, and {latest} starts on "
+            f"{show_date(dates[latest][0])}. Choose histories that overlap, with env.assets."
         )
-    return chosen
+    samples = (
+        f"{asset} has {show_date(own[own >= dates[latest][0]][0])}" for asset, own in dates.items()
+    )
+    return (
+        f"Their histories overlap, but their dates differ: {', '.join(samples)[:300]}. "
+        "Give prices that were taken on the same dates."
+    )
 
 
 def _clock(every: pd.Index, common: pd.Index, periods: int) -> np.ndarray:

@@ -1,93 +1,29 @@
-"""Doubts about the numbers of a price table, and returns turned into prices."""
-
-import re
+"""Doubts about the numbers of a price table."""
 
 import numpy as np
 import pandas as pd
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.frequency import periods_per_year
+from ctrsq.market.price_header import bar_extremes
 from ctrsq.market.price_options import remedy
-from ctrsq.market.price_series import Quotes, show_date
-from ctrsq.market.price_words import Field, field_of
+from ctrsq.market.price_series import Quotes
+from ctrsq.market.price_times import show_date
 
-MISSING_RETURNS = [-99.99, -999.0]  # the marks in Kenneth French's data library
 JUMP = 1.9  # just under a two-for-one split
+STALE = 5  # equal prices in a row, or twice as many for an asset that often stands still
+MOST_COMPARED = 500  # assets
 
 
-def refuse_returns(quotes: Quotes, asset: str) -> None:
-    values = quotes.values.dropna()
-    words = " ".join([quotes.column.label, *(row[0] for row in quotes.table.header)])
-    if quotes.has_percent_signs:
-        sign = "they have percent signs"
-    elif (values < 0).mean() > 0.1:
-        sign = f"{(values < 0).mean():.0%} of them are negative"
-    elif field_of(quotes.column.label) is Field.RETURN:
-        sign = f"the column is called {quotes.column.label!r}"
-    elif re.search(r"(?i)\breturns?\b|rendite", words) and values.abs().max() < 1:
-        sign = "the header says so, and all are below 1"
-    else:
-        if _looks_gross(values):
-            advice = remedy("returns", "gross", "false")
-            warn(f"{asset} looks like gross returns, not prices. {advice}")
-        return
-    raise CtrsqError(
-        f"{quotes.table.name}: the numbers for {asset} look like returns, not prices: {sign}. "
-        f"{remedy('returns', 'percent', 'fraction', 'log')} 1.5 is percent, 0.015 is fraction."
-    )
-
-
-def _looks_gross(values: pd.Series) -> bool:
-    """Near 1, and with no memory of the last value."""
-    near_one = len(values) > 30 and abs(values.median() - 1) < 0.03
-    return near_one and values.diff().std() > 1.1 * values.std() > 0.003
-
-
-def growth_factors(quotes: Quotes, asset: str, unit: str) -> pd.Series:
-    values = quotes.values.mask(quotes.values.isin(MISSING_RETURNS))
-    if unit == "percent" and not quotes.has_percent_signs:
-        values = values / 100
-    growth = np.exp(values) if unit == "log" else values if unit == "gross" else 1 + values
-    if (ruin := growth <= 0).any():
-        raise CtrsqError(
-            f"{quotes.table.name}: with returns={unit}, {asset} loses 100% or more on "
-            f"{show_date(ruin.idxmax())}. Is returns=percent meant?"
-        )
-    if (growth - 1).abs().median() > 0.25:
-        warn(f"With returns={unit}, {asset} typically moves over 25% a period. Check that option.")
-    if unit == "percent" and values.count() > 20 and values.min() < 0 and values.std() < 5e-4:
-        warn(f"With returns=percent, {asset} hardly moves. Is returns=fraction meant?")
-    return growth
-
-
-def compound(growth: pd.DataFrame) -> pd.DataFrame:
-    """Prices that stand at 100 one period before each asset's first return."""
-    if growth.iloc[0].notna().any():
-        growth = growth.reindex(growth.index.insert(0, _period_before(growth.index)))
-    prices = 100 * growth.cumprod()
-    for column, first in enumerate(growth.notna().to_numpy().argmax(axis=0)):
-        prices.iloc[first - 1, column] = 100.0
-    return prices
-
-
-def _period_before(index: pd.DatetimeIndex) -> pd.Timestamp:
-    periods = periods_per_year(index)
-    if periods == 252:
-        return index[0] - pd.offsets.BDay()
-    if 12 % periods:
-        return index[0] - (index[1:] - index[:-1]).median()
-    earlier = index[0] - pd.DateOffset(months=12 // periods)
-    return earlier + pd.offsets.MonthEnd(0) if index.is_month_end.all() else earlier
-
-
-def positive_prices(quotes: Quotes, asset: str) -> pd.Series:
+def positive_prices(quotes: Quotes) -> pd.Series:
     """Exports write 0 for a missing price, which must not become a return of -100%."""
-    values = quotes.values
+    asset, values = quotes.asset, quotes.values
     if (values < 0).any():
         day = (values < 0).idxmax()
         raise CtrsqError(
-            f"{quotes.table.name}: {asset} has the negative price {values[day]} on "
-            f"{show_date(day)}. If these are returns: {remedy('returns', 'percent', 'fraction')}"
+            f"{quotes.listing.table.name}: prices are positive numbers, but {asset} has the "
+            f"negative price {values[day]} on {show_date(day)}. Leave it out with env.start, "
+            "env.end or env.assets. If these are returns: "
+            + remedy("returns", "percent", "fraction")
         )
     if (values == 0).any():
         warn(f"{asset} has a price of 0, read as missing, on {_some(values.index[values == 0])}.")
@@ -99,9 +35,7 @@ def refuse_unknown_fields(prices: pd.DataFrame, name: str) -> None:
     first = prices.iloc[:, :6].dropna()
     for start in range(first.shape[1] - 3 if len(first) >= 10 else 0):
         four = first.iloc[:, start : start + 4]
-        high, low = four.max(axis=1), four.min(axis=1)
-        bounded = four.eq(high, axis=0).all().any() and four.eq(low, axis=0).all().any()
-        if bounded and 1 < (high / low).median() < 1.1:
+        if bar_extremes(four.to_numpy(), widest=1.1):
             raise CtrsqError(
                 f"{name}: {', '.join(four.columns)} look like the open, high, low and close of "
                 f"one asset. {remedy('column', 'NAME')} If they are assets, list them in assets."
@@ -149,6 +83,48 @@ def report_jumps(prices: pd.DataFrame) -> None:
     if jumps:
         warn(
             f"Prices jump, as they do at a change of unit or an unadjusted split: {_listed(jumps)}."
+        )
+
+
+def report_stale(prices: pd.DataFrame) -> None:
+    """Prices filled forward or backward hide an asset's risk."""
+    stale = []
+    for asset, column in prices.items():
+        known = column.dropna()
+        starts = np.flatnonzero(known.diff() != 0)
+        lengths = np.diff(starts, append=len(known))
+        short = lengths[lengths < STALE]
+        often_still = len(short) < 0.95 * short.sum()
+        long = lengths >= (2 * STALE if often_still else STALE)
+        if long.any() and len(lengths) > 1:  # a constant column is refused when it is fitted
+            first, length = starts[lengths.argmax()], lengths.max()
+            days = " to ".join(map(show_date, known.index[[first, first + length - 1]]))
+            others = f", and {long.sum() - 1} more such runs" if long.sum() > 1 else ""
+            stale.append(f"{asset} has {length} equal prices in a row from {days}{others}")
+    if stale:
+        warn(
+            f"Prices are stale, as if filled in, which understates the risk: {_listed(stale)}. "
+            "Blank them, or leave them out with env.start or env.end."
+        )
+
+
+def report_lags(prices: pd.DataFrame) -> None:
+    """Dates that are off by a row hide a correlation, which then shows at that lag."""
+    if not 1 < prices.shape[1] <= MOST_COMPARED:
+        return
+    ranks = prices.dropna()[-2000:].pct_change()[1:].rank()  # so that no one jump decides
+    ranks = ranks.loc[:, ranks.std() > 0]
+    if len(ranks) < 20 or ranks.shape[1] < 2:
+        return
+    scores = ((ranks - ranks.mean()) / ranks.std()).to_numpy()
+    same, lagged = scores.T @ scores / len(scores), scores[:-1].T @ scores[1:] / len(scores)
+    hidden = (lagged > max(0.5, 4.5 / len(scores) ** 0.5)) & (lagged > np.abs(same) + 0.3)
+    if hidden.any():
+        early, late = ranks.columns[np.argwhere(hidden)[lagged[hidden].argmax()]]
+        warn(
+            f"{late} moves with the previous row of {early} more than with the same row. Their "
+            "dates or closing times differ, as across time zones, which understates the "
+            "correlation. Mend the dates, or use weekly prices."
         )
 
 

@@ -174,6 +174,8 @@ def _label_row_names(table: Table) -> Table:
 def _join_date_parts(table: Table) -> Table:
     """Make one column of Year, Month and Day, or of Date and Time."""
     position = {fold(label): i for i, label in enumerate(labels_of(table))}
+    if not table.header and len(table.columns) > 2 and _holds_clock_times(table, 1):
+        position = {"date": 0, "time": 1}
     if {"year", "month"} <= position.keys() and "date" not in position:
         parts = [position[name] for name in ("year", "month", "day") if name in position]
         joined = pc.binary_join_element_wise(*map(table.text, parts), "-")
@@ -188,6 +190,12 @@ def _join_date_parts(table: Table) -> Table:
         )
     else:
         return table
-    kept = [i for i in range(len(table.columns)) if i not in parts[1:]]
-    columns = [joined if i == parts[0] else table.columns[i] for i in kept]
-    return replace(table, columns=columns, header=[[row[i] for i in kept] for row in table.header])
+    columns = list(table.columns)
+    for i in parts:  # the others stay as blanks, so that columns keep their numbers
+        columns[i] = joined if i == parts[0] else pa.chunked_array([pa.repeat("", len(table))])
+    header = [["" if i in parts[1:] else cell for i, cell in enumerate(r)] for r in table.header]
+    return replace(table, columns=columns, header=header)
+
+
+def _holds_clock_times(table: Table, column: int) -> bool:
+    return all(re.fullmatch(r"\d\d?:\d\d(?::\d\d)?", cell) for cell in table.sample(column) or [""])

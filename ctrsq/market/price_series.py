@@ -7,42 +7,73 @@ import numpy as np
 import pandas as pd
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.price_layout import Column, find_layout
+from ctrsq.market.price_header import Column
+from ctrsq.market.price_layout import find_layout
 from ctrsq.market.price_options import Options, remedy
 from ctrsq.market.price_rows import labels_of, read_dates
+from ctrsq.market.price_times import Period, show_date, time_stamps
 from ctrsq.market.price_words import Field, field_of, fold
-from ctrsq.tables import Table, read_numbers
+from ctrsq.tables import Numbers, Table
 
-DECIMAL_MARKS = {"point": ".", "comma": ",", None: None}
+
+@dataclass(frozen=True)
+class Listing:
+    """Where a table has one asset. No number is read yet, so an unused one refuses nothing."""
+
+    asset: str | None  # None if the table does not name it
+    field: str | None
+    times: pd.DataFrame  # indexed by the positions of the asset's rows in the table
+    numbers: Numbers
+    returns: Numbers | None  # beside an unadjusted price
+
+    @property
+    def table(self) -> Table:
+        return self.numbers.table
 
 
 @dataclass(frozen=True)
 class Quotes:
-    """What a file says about one asset."""
+    """One asset's numbers, by ascending time and NaN where the cell is blank."""
 
-    asset: str | None  # None if the table does not name it
-    values: pd.Series  # by ascending time, NaN where the cell is blank
-    column: Column
-    table: Table
-    has_percent_signs: bool
+    asset: str
+    listing: Listing
+    values: pd.Series
+    returns: pd.Series | None
 
 
-def read_quotes(table: Table, options: Options) -> list[Quotes]:
+def find_listings(table: Table, options: Options) -> list[Listing]:
     table = _only_price_rows(table, options)
     layout = find_layout(table, options)
-    quotes = []
+    listings = []
     for dates in dict.fromkeys(layout.prices.values()):
         columns = [column for column, its_dates in layout.prices.items() if its_dates == dates]
         times = read_dates(table, dates, [c.position for c in columns], options.date_order)
         body = table.keep(np.isin(np.arange(len(table)), times.index))
-        times = times.reset_index(drop=True).assign(row=body.rows)
+        times = times.reset_index(drop=True)
         for column in columns:
-            records = times.assign(value=_numbers(body, column, options))
-            percent = any("%" in cell for cell in body.sample(column.position))
-            for asset, own in _by_asset(body, records, column, layout.tickers):
-                values = _one_value_a_time(own, table.name, asset or column.label, options)
-                quotes.append(Quotes(asset, values, column, table, percent))
-    return quotes
+            numbers = options.numbers(body, column.position, column.label)
+            beside = layout.returns.get(column)
+            returns = options.numbers(body, beside.position, beside.label) if beside else None
+            for asset, own in _by_asset(times, numbers, column, layout.tickers):
+                listings.append(Listing(asset, column.field, own, numbers, returns))
+    return listings
+
+
+def read_quotes(asset: str, listing: Listing, options: Options, period: Period) -> Quotes:
+    table, numbers = listing.table, listing.numbers
+    stamps = time_stamps(listing.times, _filled(numbers, listing.times.index), table.name)
+    records = pd.DataFrame({"position": stamps.index}, pd.DatetimeIndex(stamps, name="stamp"))
+    records = period.of(records.sort_index(kind="stable"))
+    positions = records["position"].to_numpy()
+    values = numbers.read(positions)
+    if np.isinf(values).any():
+        where = table.where(positions[np.isinf(values).argmax()])
+        raise CtrsqError(f"{where}: the number in column {numbers.label!r} is infinite.")
+    records = records.assign(row=table.rows[positions], value=values)
+    if listing.returns:
+        records["return"] = listing.returns.converted[0][positions]
+    records = _one_row_a_time(records, table.name, asset, options)
+    return Quotes(asset, listing, records["value"], records.get("return"))
 
 
 def _only_price_rows(table: Table, options: Options) -> Table:
@@ -61,62 +92,32 @@ def _only_price_rows(table: Table, options: Options) -> Table:
     return table
 
 
-def _numbers(table: Table, column: Column, options: Options) -> np.ndarray:
-    values = read_numbers(
-        table,
-        column.position,
-        column.label,
-        decimal=DECIMAL_MARKS[options.decimal],
-        remedy=remedy("decimal", "point", "comma"),
-    )
-    if np.isinf(values).any():
-        where = table.where(int(np.isinf(values).argmax()))
-        raise CtrsqError(f"{where}: the number in column {column.label!r} is infinite.")
-    return values
+def _filled(numbers: Numbers, positions: pd.Index) -> np.ndarray:
+    values, unreadable = numbers.converted
+    return ~np.isnan(values[positions]) | unreadable[positions]
 
 
 def _by_asset(
-    table: Table, records: pd.DataFrame, column: Column, tickers: int | None
+    times: pd.DataFrame, numbers: Numbers, column: Column, tickers: int | None
 ) -> list[tuple[str | None, pd.DataFrame]]:
     if tickers is None:
-        return [(column.asset, records)]
+        return [(column.asset, times)]
+    table = numbers.table
     names = table.text(tickers).to_pandas()
     names = names.map({name: unicodedata.normalize("NFC", name) for name in names.unique()})
-    if (unnamed := (names == "") & records["value"].notna()).any():
+    if (unnamed := (names == "") & _filled(numbers, times.index)).any():
         raise CtrsqError(f"{table.where(int(unnamed.argmax()))}: the asset's name is missing.")
     spellings: dict[str, str] = {}
     for name in names.unique():
         if fold(name) and (other := spellings.setdefault(fold(name), name)) != name:
             warn(f"{table.name}: {other!r} and {name!r} were read as two assets. Are they one?")
-    return [(str(name), own) for name, own in records.groupby(names, sort=False) if name]
+    return [(str(name), own) for name, own in times.groupby(names, sort=False) if name]
 
 
-def _trading_days(records: pd.DataFrame, name: str) -> pd.Series:
-    """The day as written, unless a change of time zone has put midnight on the evening before."""
-    clock = records["local"].dt
-    days = clock.normalize()
-    if records["utc"].isna().any() or not (clock.day_of_week == 6).any():
-        return days
-    late = clock.hour >= np.where(records["utc"] == records["local"], 11, 18)
-    shifted = days + pd.to_timedelta(late.astype(int), unit="D")
-    if (shifted.dt.day_of_week >= 5).any() or (clock.minute % 30).any():
-        return days
-    warn(
-        f"{name}: times such as Sunday {records['local'][clock.day_of_week == 6].iloc[0]} were "
-        "read as midnight in the exchange's time zone, and so as the next day."
-    )
-    return shifted
-
-
-def _one_value_a_time(records: pd.DataFrame, name: str, asset: str, options: Options) -> pd.Series:
-    """Index by the day, or by the time if days usually have several."""
-    if records["local"].dt.normalize().nunique() < 0.6 * records["local"].nunique():
-        stamps = records["utc" if records["utc"].notna().all() else "local"]
-    else:
-        stamps = _trading_days(records, name)
-    if stamps.is_unique:
-        return pd.Series(records["value"].to_numpy(), pd.DatetimeIndex(stamps)).sort_index()
-    records = records.assign(stamp=stamps)
+def _one_row_a_time(records: pd.DataFrame, name: str, asset: str, options: Options) -> pd.DataFrame:
+    if records.index.is_unique:
+        return records
+    records = records.reset_index()
     known = records.dropna(subset="value")
     different = known.drop_duplicates(["stamp", "value"])
     clashes = different[different.duplicated("stamp", keep=False)]
@@ -132,8 +133,4 @@ def _one_value_a_time(records: pd.DataFrame, name: str, asset: str, options: Opt
             f"{name}: {len(copies)} row(s) repeat a date with the same price and were left out, "
             f"the first on {show_date(copies['stamp'].iloc[0])}."
         )
-    return records.groupby("stamp")["value"].agg(options.duplicates or "first")
-
-
-def show_date(stamp: pd.Timestamp) -> str:
-    return str(stamp).removesuffix(" 00:00:00")
+    return records.groupby("stamp").agg(options.duplicates or "first")

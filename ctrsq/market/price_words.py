@@ -38,6 +38,8 @@ ASSET_WORDS = _words("""
     コード 銘柄コード fund coin pair
     wertpapier aktie titre activo ativo company name variable id
 """)
+CRSP_PRICES = _words("prc dlyprc mthprc")
+TOTAL_RETURNS = _words("ret dlyret mthret total_return total_returns")
 FIELD_WORDS = {
     Field.ADJUSTED: """
         adj_close adjusted_close adjusted adj close_adj close_adjusted adjusted_closing_price
@@ -55,11 +57,11 @@ FIELD_WORDS = {
         終値 收盘 收盘价 收盤 收盤價 收市 종가
     """,
     Field.PRICE: """
-        price prices last last_price settle settlement nav value obs_value prc px level index_level
+        price prices last last_price settle settlement nav value obs_value px level index_level
         zuletzt kurs preis dernier cours prix último precio preço prezzo laatste koers ostatnio cena
         senaste viimeisin şimdi terakhir lần_cuối цена τελευταία שער اخر_سعر ล่าสุด
     """,
-    Field.RETURN: "return returns ret daily_return monthly_return log_return total_return rendite",
+    Field.RETURN: "return log_return rendite",
     Field.OTHER: """
         open high low volume vol change chg change_pct pct_change dividend dividends stock_splits
         capital_gains open_price high_price low_price px_open px_high px_low px_volume px_bid px_ask
@@ -68,9 +70,12 @@ FIELD_WORDS = {
         volumen umsatz ouv ouverture plus_haut plus_bas variation apertura máximo mínimo var
         abertura máxima mínima massimo minimo otwarcie najwyższy najniższy wolumen откр макс мин
         объём 始値 高値 安値 出来高 开盘 高 低 交易量 成交量 시가 고가 저가 거래량
+        yield yld dividend_yield div_yield div_yld dvd_yld dy div eqy_dvd_yld_12m eqy_dvd_yld_ind
+        dividendenrendite dividende pe pe_ratio eps earnings shares_outstanding
     """,
 }
 FIELDS = {word: field for field, text in FIELD_WORDS.items() for word in _words(text)}
+FIELDS |= dict.fromkeys(CRSP_PRICES, Field.PRICE) | dict.fromkeys(TOTAL_RETURNS, Field.RETURN)
 CURRENCIES = "USD|EUR|GBP|GBX|JPY|CHF|CAD|AUD|CNY|HKD|INR|SEK|NOK|DKK|PLN|BRL|KRW|[$€£¥₹]"
 
 MONTH_NAMES = """

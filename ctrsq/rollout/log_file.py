@@ -123,7 +123,7 @@ class _Records:
 def _read_records(source: "str | os.PathLike[str] | pd.DataFrame", names: list[str]) -> _Records:
     import pandas as pd
 
-    from ctrsq.tables import Limits, read_numbers, read_tables, table_from_frame
+    from ctrsq.tables import Limits, Numbers, read_tables, table_from_frame
 
     if isinstance(source, str | os.PathLike):
         limits = Limits(megabytes=4000, rows=50_000_000, cells=400_000_000)
@@ -141,7 +141,7 @@ def _read_records(source: "str | os.PathLike[str] | pd.DataFrame", names: list[s
         raise CtrsqError(f"{table.name} has no rows below its header.")
     episode, ids = _number_episodes(table, columns.pop("episode"))
     remedy = "Save the log without thousands separators, with commas between the columns."
-    numbers = {name: read_numbers(table, i, name, remedy=remedy) for name, i in columns.items()}
+    numbers = {name: Numbers(table, i, name, remedy).read() for name, i in columns.items()}
     return _Records(table.name, table.rows, episode, ids, numbers)
 
 

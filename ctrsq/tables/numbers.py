@@ -1,6 +1,8 @@
 """Numbers as people spell them: decimal commas, grouped thousands, currencies and percent signs."""
 
 import re
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -51,36 +53,56 @@ def is_number(cell: str) -> bool:
     return any(re.match(spelling, cell) for spelling in SPELLING.values())
 
 
-def read_numbers(
-    table: Table, column: int, label: str, *, decimal: str | None = None, remedy: str
-) -> np.ndarray:
-    """A column as float64, NaN where missing. `5%` is 0.05. Any other text is an error.
+@dataclass(frozen=True)
+class Numbers:
+    """A column as float64, NaN where missing. `5%` is 0.05. It is converted when first read.
 
     `decimal` is "." or ",". Without it the cells decide, and `remedy` ends the message if they
-    cannot.
+    cannot. `codes` is a pattern of further cells that stand for a missing value.
     """
-    cells = table.columns[column]
-    if cells.type != pa.string():
-        return np.array(cells.cast(pa.float64(), safe=False).to_numpy())
-    mark = decimal or _decimal_mark(table, column, remedy)
-    numbers = np.empty(len(cells))
-    for start in range(0, len(cells), 100_000):
-        block = cells[start : start + 100_000]
-        values, unreadable = _convert(block, mark)
-        if len(unreadable):
-            position = start + int(unreadable[0])
-            cell = cells[position].as_py()
-            reason = f" with {mark!r} as the decimal mark" if is_number(cell) else ""
-            problem = f"{cell[:40]!r} in column {label!r} is not a number{reason}"
-            raise CtrsqError(f"{table.where(position)}: {problem}.")
-        numbers[start : start + len(block)] = values
-    return numbers
+
+    table: Table
+    column: int
+    label: str
+    remedy: str
+    decimal: str | None = None
+    codes: str | None = None
+
+    @cached_property
+    def _mark(self) -> str:
+        return self.decimal or _decimal_mark(self.table, self.column, self.remedy)
+
+    @cached_property
+    def converted(self) -> tuple[np.ndarray, np.ndarray]:
+        """The values, and where a value is NaN because its cell holds other text."""
+        cells = self.table.columns[self.column]
+        unreadable = np.zeros(len(cells), dtype=bool)
+        if cells.type != pa.string():
+            return np.array(cells.cast(pa.float64(), safe=False).to_numpy()), unreadable
+        if self.codes:
+            cells = pc.replace_substring_regex(cells, self.codes, "")
+        values = np.empty(len(cells))
+        for start in range(0, len(cells), 100_000):
+            block = slice(start, start + 100_000)
+            values[block], unreadable[block] = _convert(cells[block], self._mark)
+        return values, unreadable
+
+    def read(self, positions: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The values in these rows, among which any other text is an error."""
+        values, unreadable = self.converted
+        if (bad := unreadable[positions]).any():
+            position = int(np.arange(len(values))[positions][bad].min())
+            cell = self.table.columns[self.column][position].as_py()
+            reason = f" with {self._mark!r} as the decimal mark" if is_number(cell) else ""
+            problem = f"{cell[:40]!r} in column {self.label!r} is not a number{reason}"
+            raise CtrsqError(f"{self.table.where(position)}: {problem}.")
+        return values[positions]
 
 
 def _convert(cells: pa.ChunkedArray, mark: str) -> tuple[np.ndarray, np.ndarray]:
-    """The values, and the positions of the cells that are neither numbers nor missing."""
+    """The values, and which cells are neither numbers nor missing."""
     if (plain := _convert_plain(cells, mark)) is not None:
-        return plain, np.empty(0)
+        return plain, np.zeros(len(plain), dtype=bool)
     bare = _bare(cells)
     valid = pc.match_substring_regex(bare, SPELLING[mark])
     unreadable = ~mask_of(valid) & ~mask_of(pc.match_substring_regex(cells, MISSING))
@@ -90,7 +112,7 @@ def _convert(cells: pa.ChunkedArray, mark: str) -> tuple[np.ndarray, np.ndarray]
     digits = pc.if_else(valid, pc.replace_substring(digits, ",", "."), None)
     values = digits.cast(pa.float64()).to_numpy()
     percent = mask_of(pc.match_substring(cells, "%"))
-    return np.where(percent, values / 100, values), np.flatnonzero(unreadable)
+    return np.where(percent, values / 100, values), unreadable
 
 
 def _convert_plain(cells: pa.ChunkedArray, mark: str) -> np.ndarray | None:

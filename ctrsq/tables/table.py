@@ -46,6 +46,7 @@ class Table:
     separator: str | None = None
     sheet: str | None = None
     guessed_encoding: str | None = None
+    in_memory: bool = False  # a DataFrame, whose labels its owner chose
 
     def __len__(self) -> int:
         return len(self.rows)
