@@ -112,7 +112,7 @@ def test_a_diverged_fold_trades_the_constant_mix_and_a_window_rolls(untrained):
     assert [fold["fitted_from"] for fold in folds] == ["2015-01-02", "2016-01-01"]
 
 
-@pytest.mark.parametrize(("freq", "periods"), [("B", 252), ("D", 365), ("W-FRI", 52), ("ME", 12)])
+@pytest.mark.parametrize(("freq", "periods"), [("B", 261), ("D", 365), ("W-FRI", 52), ("ME", 12)])
 def test_all_cash_at_five_percent_for_a_year(untrained, freq, periods):
     prices = random_prices(3 * periods + 1, "A", freq)
     summary = run(prices, cash_rate=0.05, max_weight=[0, 1]).summary
@@ -121,6 +121,20 @@ def test_all_cash_at_five_percent_for_a_year(untrained, freq, periods):
     assert figures["final_wealth"] == pytest.approx(math.exp(0.05), rel=1e-12)
     assert figures["annual_return"]["value"] == pytest.approx(math.expm1(0.05))
     assert figures["sharpe"]["value"] is None
+
+
+@pytest.mark.parametrize("weekmask", ["1111101", "1111100", "1111000"])
+def test_a_year_follows_the_calendar(untrained, weekmask):
+    dates = pd.bdate_range("2015-01-01", "2021-01-01", freq="C", weekmask=weekmask)
+    noise = 1 + 1e-5 * np.random.default_rng(0).normal(size=len(dates))
+    prices = pd.DataFrame({"A": 1.1 ** ((dates - dates[0]).days / 365.25) * noise}, dates)
+    summary = run(prices, cash_rate=0.0, cost=0.0).summary
+    figure = summary["strategies"]["buy_and_hold"]["annual_return"]
+    assert figure["value"] == pytest.approx(0.1, abs=3e-4)
+    starts = pd.to_datetime([fold["start"] for fold in summary["folds"]])
+    assert (starts[1:] - starts[:-1]).days.tolist() == pytest.approx(
+        [365] * (len(starts) - 1), abs=4
+    )
 
 
 def test_a_blank_price_is_reported_and_is_no_loss(untrained, tmp_path):

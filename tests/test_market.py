@@ -20,7 +20,7 @@ def test_alternating_prices_have_the_drift_of_half_their_variance():
     assert market.mu[0] == pytest.approx(market.sigma[0] ** 2 / 2)
 
 
-@pytest.mark.parametrize(("freq", "periods"), [("B", 252), ("D", 365), ("W-FRI", 52), ("ME", 12)])
+@pytest.mark.parametrize(("freq", "periods"), [("B", 261), ("D", 365), ("W-FRI", 52), ("ME", 12)])
 def test_estimates_are_a_year_at_the_files_own_frequency(freq, periods):
     prices = random_prices(freq=freq)
     market = Market.from_prices(prices, mu_shrinkage=0)

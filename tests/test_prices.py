@@ -53,6 +53,16 @@ def test_periods_per_year_of_a_file(read, frequency, periods):
     assert periods_per_year(prices.index) == periods
 
 
+def test_daily_rows_are_counted_once_they_span_a_year():
+    weekdays = pd.bdate_range("2015-01-01", "2020-12-31")
+    assert periods_per_year(weekdays) == 261
+    assert periods_per_year(weekdays.delete(slice(300, 700))) == 261  # a hole is no holiday
+    assert periods_per_year(weekdays.delete(slice(1, None, 27))) == 252
+    assert periods_per_year(weekdays.delete(slice(1, None, 14))) == 242
+    six_days = pd.bdate_range("2015-01-01", "2020-12-31", freq="C", weekmask="1111101")
+    assert periods_per_year(six_days) == periods_per_year(six_days[:40]) == 313
+
+
 def test_holidays_and_a_stray_weekend_leave_the_frequency_alone():
     days = pd.bdate_range("2023-01-02", periods=100).delete([3, 20, 21, 50])
     assert periods_per_year(days.union(pd.to_datetime(["2023-02-11", "2023-02-12"]))) == 252

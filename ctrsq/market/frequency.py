@@ -5,6 +5,8 @@ import pandas as pd
 
 from ctrsq.errors import CtrsqError
 
+HOLE = pd.Timedelta(days=12)  # longer than any run of holidays
+YEAR = pd.Timedelta(days=365.25)
 # The range of typical days between rows, and the periods a year that it stands for.
 CALENDARS = [
     (6, 8, 52),
@@ -18,10 +20,11 @@ CALENDARS = [
 
 
 def periods_per_year(index: pd.Index) -> int:
-    """252 for trading days, 365 for seven-day weeks, then 52, 26, 12, 6, 4, 2 and 1.
+    """The rows in a calendar year: 52, 26, 12, 6, 4, 2 or 1 for weeks up to years.
 
-    Intraday rows count as their usual number a day times the days a year. Any other spacing
-    gives the average number of rows a year.
+    Daily and intraday rows are counted, once they span a year. Until then, and where the count is
+    within 1% of it, the convention holds: 252 trading days, 313 days in six-day weeks or 365 in
+    seven-day weeks, times the usual rows a day. Any other spacing gives its average.
     """
     stamps = pd.DatetimeIndex(index).tz_localize(None).unique().sort_values()
     if len(stamps) < 2:
@@ -31,12 +34,24 @@ def periods_per_year(index: pd.Index) -> int:
     gaps = np.diff(days.to_numpy()) / np.timedelta64(1, "D")
     typical = np.quantile(gaps, 0.5, method="lower") if len(gaps) else 1
     if typical == 1:
-        seven_day_week = days.day_of_week.nunique() == 7 and (gaps == 1).mean() > 0.87
-        short_with_weekend = len(days) < 7 and {5, 6} <= set(days.day_of_week)
-        return round(rows_a_day.median()) * (365 if seven_day_week or short_with_weekend else 252)
+        usual = round(rows_a_day.median()) * _days_a_year(rows_a_day)
+        steps = stamps[1:] - stamps[:-1]
+        steps = steps[steps <= HOLE]
+        if (span := steps.to_series().sum()) < 0.95 * YEAR:
+            return usual
+        counted = len(steps) * (YEAR / span)
+        return usual if abs(counted / usual - 1) < 0.01 else round(counted)
     if len(gaps) == 1 and np.busday_count(days[0].date(), days[1].date()) == 1:
         return 252
     for shortest, longest, periods in CALENDARS:
         if shortest <= typical <= longest:
             return periods
     return max(1, round(365.25 / gaps.mean()))
+
+
+def _days_a_year(rows_a_day: pd.Series) -> int:
+    """By the days of the week that usually have rows."""
+    weekdays = rows_a_day.groupby(rows_a_day.index.day_of_week).sum()
+    if len(rows_a_day) < 14:
+        return 365 if {5, 6} <= set(weekdays.index) else 252
+    return {7: 365, 6: 313}.get((weekdays > weekdays.median() / 2).sum(), 252)

@@ -7,12 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.frequency import periods_per_year
+from ctrsq.market.frequency import HOLE, YEAR, periods_per_year
 from ctrsq.market.price_options import Options
 from ctrsq.market.price_times import Period, show_date
 from ctrsq.market.prices import read_period
-
-HOLE = pd.Timedelta(days=12)  # longer than any run of holidays
 
 
 @dataclass(frozen=True)
@@ -113,6 +111,6 @@ def _clock(every: pd.Index, common: pd.Index, periods: int) -> np.ndarray:
     same_calendar = periods_per_year(every) == periods
     rows = np.diff(every.get_indexer(common)) if same_calendar else np.ones(len(common) - 1)
     gaps = common[1:] - common[:-1]
-    by_calendar = np.round(gaps / pd.Timedelta(days=365.25) * periods).to_numpy()
+    by_calendar = np.round(gaps / YEAR * periods).to_numpy()
     steps = np.where(gaps > HOLE, np.maximum(rows, by_calendar), rows)
     return np.concatenate([[0], steps.cumsum()]).astype(int)

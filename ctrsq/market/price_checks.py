@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ctrsq.errors import CtrsqError, warn
+from ctrsq.market.frequency import HOLE
 from ctrsq.market.price_header import bar_extremes
 from ctrsq.market.price_options import remedy
 from ctrsq.market.price_series import Quotes
@@ -67,7 +68,7 @@ def report_gaps(prices: pd.DataFrame, blank_days: pd.Index) -> None:
     if not known.all(axis=1).any():
         warn("There is no date on which every asset has a price.")
     steps = pd.Series(prices.index[1:] - prices.index[:-1], prices.index[:-1])
-    if (holes := steps > max(pd.Timedelta(days=12), 2.5 * steps.median())).any():
+    if (holes := steps > max(HOLE, 2.5 * steps.median())).any():
         warn(f"The dates skip up to {steps.max().days} days, after {_some(steps.index[holes])}.")
 
 
