@@ -30,10 +30,10 @@ def frame(log):
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, encoding="utf-8"):
+    def read(content, encoding="utf-8", **options):
         text = content if isinstance(content, str) else content.to_csv(index=False)
         (tmp_path / "log.csv").write_text(text, encoding=encoding)
-        return read_log(tmp_path / "log.csv", 2, 1)
+        return read_log(tmp_path / "log.csv", 2, 1, **options)
 
     return read
 
@@ -79,7 +79,7 @@ def test_data_frames(frame, log):
         lambda frame: frame.sample(frac=1, random_state=0).sort_values("episode"),
         lambda frame: frame[::-1],
         lambda frame: frame.sort_values("t"),
-        lambda frame: frame[frame.columns[::-1]].assign(note="x"),
+        lambda frame: frame[frame.columns[::-1]],
     ],
 )
 @pytest.mark.parametrize("ids", ["{}", "run {}"])
@@ -141,3 +141,129 @@ def test_last_actions_and_single_rows_are_left_out(read, frame, log):
     frame.loc[len(frame)] = [99, 0, 1, 1, 0, 0]
     with pytest.warns(CtrsqWarning, match="single row"):
         assert_same(read(frame), log)
+
+
+def test_unused_columns_are_named(read, frame, log):
+    with pytest.warns(CtrsqWarning, match="not used: 'note', 'rewards', 'T'"):
+        assert_same(read(frame.assign(note="x", rewards=0.0, T=1.0)), log)
+    assert_same(read(frame.to_csv()), log)  # pandas' own row numbers are no column
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        {"reward": "rewards"},
+        {"episode": "Episode ID", "t": "time"},
+        {"x0": "state_0", "x1": "x[1]", "a0": "action"},
+    ],
+)
+def test_near_misses_are_taken_aloud(read, frame, log, labels):
+    key, label = next(iter(labels.items()))
+    with pytest.warns(CtrsqWarning, match=f"took '{label}' for {key}"):
+        assert_same(read(frame.rename(columns=labels)), log)
+
+
+@pytest.mark.parametrize("label", ["rewrd", "reawrd", "reward0"])
+def test_a_misspelt_reward_is_refused_until_it_is_settled(read, frame, log, label):
+    frame = frame.rename(columns={"reward": label})
+    with pytest.raises(CtrsqError, match=f"{label}, which may be the reward"):
+        read(frame)
+    assert_same(read(frame, columns={"reward": label}), log)
+    with pytest.warns(CtrsqWarning, match="not used"):
+        assert read(frame, columns={"reward": None}).reward is None
+
+
+def test_columns_by_name_and_by_key(read, frame, log):
+    text = "Title\n" + frame.set_axis(["trip", "t", "Level", "heat", "u", "gain"], axis=1).to_csv()
+    names = {"state_names": ["level", "heat"], "action_names": ["valve"]}
+    columns = {"episode": "trip", "valve": "u", "reward": "gain"}
+    assert_same(read(text, columns=columns, **names), log)
+    swapped = read(frame, columns={"x0": "x1", "x1": "x0"})
+    np.testing.assert_array_equal(swapped.x, log.x[:, ::-1])
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"columns": {"x2": "x0"}}, "the key 'x2'"),
+        ({"columns": {"x0": "x1"}}, "x1 for two keys"),
+        ({"columns": {"reward": "gain"}}, r"lacks the column reward \(gain\)"),
+        ({"columns": {"t": None}}, "only reward is optional"),
+        ({"columns": ["t"]}, "maps keys to labels"),
+        ({"state_names": ["level"]}, "must list 2"),
+        ({"time_unit": "moon"}, "time_unit must be one of"),
+        ({"time_unit": "episode"}, "horizon must be"),
+        ({"time_unit": "day"}, "row 2.*not a date. Leave time_unit unset"),
+    ],
+)
+def test_bad_options_are_named(read, frame, options, message):
+    with pytest.raises(CtrsqError, match=message):
+        read(frame, **options)
+
+
+def dated(*episodes):
+    rows = [(i, t, 1.0, 2.0, 3.0) for i, times in enumerate(episodes) for t in times]
+    return pd.DataFrame(rows, columns=["episode", "t", "x0", "x1", "a0"])
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda t: t,
+        lambda t: t.dt.tz_localize("UTC").dt.tz_convert("America/New_York"),
+        lambda t: t.dt.strftime("%d.%m.%Y %H:%M"),
+        lambda t: t.dt.strftime("%b %d, %Y %I:%M %p"),
+        lambda t: (t - pd.Timestamp("1970-01-01")) // pd.Timedelta("1ms"),
+        lambda t: (t - pd.Timestamp("1899-12-30")) / pd.Timedelta("1D"),
+    ],
+)
+def test_dates_count_from_the_start_of_their_episode(read, spell):
+    days = [0, 0.25, 3]  # the first episode spans a change of clocks in New York
+    starts = pd.to_datetime(["2023-03-10", "2023-06-20"])
+    frame = dated(*(start + pd.to_timedelta(days, "D") for start in starts))
+    frame["t"] = spell(frame["t"])
+    assert read(frame, time_unit="day").t.tolist() == days * 2
+    assert read_log(frame[::-1], 2, 1, time_unit="hour").t.tolist() == [0, 6, 72] * 2
+    with pytest.warns(CtrsqWarning, match="lasts 3 days"):
+        assert read(frame, horizon=12).t == pytest.approx([0, 1, 12] * 2)
+
+
+def test_dates_without_a_unit_span_the_horizon(read):
+    january, february = ["2023-01-01", "2023-02-01"], ["2023-02-01", "2023-02-15", "2023-03-01"]
+    with pytest.warns(CtrsqWarning, match="31 days.*horizon, 2. 1 shorter"):
+        log = read(dated(january, february), horizon=2)
+    assert log.t == pytest.approx([0, 2, 0, 28 / 31, 56 / 31])
+    uneven = dated(january, february, february)
+    for options in ({}, {"horizon": 2}):
+        with pytest.raises(CtrsqError, match="Set time_unit"):
+            read(uneven, **options)
+    assert read(uneven, horizon=2, time_unit="episode").t.tolist() == [0, 2, 0, 1, 2, 0, 1, 2]
+
+
+@pytest.mark.parametrize(
+    ("second", "message"),
+    [
+        ("", "row 3.*t is missing"),
+        ("soon", "row 3: the time 'soon' is not a date"),
+        ("2023-02-30", "row 3.*not a date"),
+        ("2023-02-02T10:00Z", "row 2: the time has no zone"),
+        ("2023-01-01", "row 3.*backward"),
+    ],
+)
+def test_faulty_dates_are_named_with_their_row(read, second, message):
+    frame = dated(["2023-02-01", second, "2023-03-01", "2023-03-02", "2023-03-03"])
+    with pytest.raises(CtrsqError, match=message):
+        read(frame, time_unit="day")
+
+
+def test_the_order_of_day_and_month(read):
+    frame = dated(["01/02/2023", "01/03/2023"])
+    with pytest.raises(CtrsqError, match="date_order to dmy or mdy"):
+        read(frame, time_unit="day")
+    assert read(frame, time_unit="day", date_order="dmy").t.tolist() == [0, 28]
+
+
+def test_padding_does_not_split_an_episode(frame, log):
+    ids = frame["episode"].map("run {}".format)
+    ids[1] += "\xa0"
+    assert_same(read_log(frame.assign(episode=ids), 2, 1), log)

@@ -13,11 +13,11 @@ from ctrsq.market.price_words import (
     Field,
     could_be_ticker,
     field_of,
-    fold,
     is_unit,
     split_label,
 )
 from ctrsq.tables import Table
+from ctrsq.tables.words import fold
 
 YIELD = r"(?<!high)(?:yield|yld|rendite|rendement)$"  # High Yield is a kind of bond
 FUND_STYLES = ("value", "low", "high", "totalreturn")  # fields that also name portfolios

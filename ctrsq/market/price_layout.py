@@ -13,10 +13,10 @@ from ctrsq.market.price_words import (
     TOTAL_RETURNS,
     Field,
     field_of,
-    fold,
     is_date_label,
 )
 from ctrsq.tables import Table, is_missing, is_number
+from ctrsq.tables.words import fold
 
 
 @dataclass(frozen=True)

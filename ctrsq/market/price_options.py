@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from ctrsq.errors import CtrsqError
 from ctrsq.market.price_words import Field, field_of
 from ctrsq.tables import Numbers, Table
+from ctrsq.tables.dates import ORDERS
 
 CHOICES: dict[str, tuple[str | bool, ...]] = {
     "returns": ("percent", "fraction", "log", "gross", False),
-    "date_order": ("dmy", "mdy", "ymd"),
+    "date_order": ORDERS,
     "decimal": ("point", "comma"),
     "duplicates": ("first", "last"),
 }

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.price_dates import resolve, spell
-from ctrsq.market.price_words import fold, is_date_label, is_known_label
+from ctrsq.market.price_options import remedy
+from ctrsq.market.price_words import is_date_label, is_known_label
 from ctrsq.tables import Table, is_missing, is_number
+from ctrsq.tables.dates import resolve, spell
+from ctrsq.tables.words import fold
 
 TITLE_ROWS = 100
 
@@ -84,6 +87,7 @@ def read_dates(table: Table, column: int, prices: list[int], order: str | None) 
         [spelling for code in used if (spelling := spellings[code])],
         order,
         lambda i: table.where(positions[first[i]]),
+        partial(remedy, "date_order"),
     )
     return times.iloc[inverse].set_axis(positions)
 

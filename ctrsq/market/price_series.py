@@ -12,8 +12,9 @@ from ctrsq.market.price_layout import find_layout
 from ctrsq.market.price_options import Options, remedy
 from ctrsq.market.price_rows import labels_of, read_dates
 from ctrsq.market.price_times import Period, show_date, time_stamps
-from ctrsq.market.price_words import Field, field_of, fold
+from ctrsq.market.price_words import Field, field_of
 from ctrsq.tables import Numbers, Table
+from ctrsq.tables.words import fold
 
 
 @dataclass(frozen=True)

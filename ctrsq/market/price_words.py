@@ -1,9 +1,10 @@
-"""What the headers and month names of price files mean, in the languages of the usual sources."""
+"""What the headers of price files mean, in the languages of the usual sources."""
 
 import re
-import unicodedata
 from enum import IntEnum
 from functools import lru_cache
+
+from ctrsq.tables.words import fold, folded_words
 
 
 class Field(IntEnum):
@@ -16,30 +17,21 @@ class Field(IntEnum):
     OTHER = 4
 
 
-def fold(label: str) -> str:
-    """Only the letters and digits of a label, in lower case and without accents."""
-    return "".join(c for c in unicodedata.normalize("NFKD", label.casefold()) if c.isalnum())
-
-
-def _words(text: str) -> list[str]:
-    return [fold(word) for word in text.split()]
-
-
-DATE_WORDS = _words("""
+DATE_WORDS = folded_words("""
     date dates datetime timestamp observation_date trade_date trading_date price_date as_of_date
     caldt datadate datum data fecha dato tarih päivämäärä tanggal tarikh ngày дата ημερομηνία
     日付 日付け 日期 交易日期 날짜 일자
     تاريخ תאריך วันเดือนปี time day week month quarter year period time_period
     open_time unix snapped_at tag monat jahr exchange_date dt ds
 """)
-ASSET_WORDS = _words("""
+ASSET_WORDS = folded_words("""
     ticker symbol tic ric ts_code asset asset_id instrument security stock code stock_code isin
     permno secid cusip wkn kürzel symbole símbolo тикер 代码 股票代码
     コード 銘柄コード fund coin pair
     wertpapier aktie titre activo ativo company name variable id
 """)
-CRSP_PRICES = _words("prc dlyprc mthprc")
-TOTAL_RETURNS = _words("ret dlyret mthret total_return total_returns")
+CRSP_PRICES = folded_words("prc dlyprc mthprc")
+TOTAL_RETURNS = folded_words("ret dlyret mthret total_return total_returns")
 FIELD_WORDS = {
     Field.ADJUSTED: """
         adj_close adjusted_close adjusted adj close_adj close_adjusted adjusted_closing_price
@@ -74,40 +66,9 @@ FIELD_WORDS = {
         dividendenrendite dividende pe pe_ratio eps earnings shares_outstanding
     """,
 }
-FIELDS = {word: field for field, text in FIELD_WORDS.items() for word in _words(text)}
+FIELDS = {word: field for field, text in FIELD_WORDS.items() for word in folded_words(text)}
 FIELDS |= dict.fromkeys(CRSP_PRICES, Field.PRICE) | dict.fromkeys(TOTAL_RETURNS, Field.RETURN)
 CURRENCIES = "USD|EUR|GBP|GBX|JPY|CHF|CAD|AUD|CNY|HKD|INR|SEK|NOK|DKK|PLN|BRL|KRW|[$€£¥₹]"
-
-MONTH_NAMES = """
-    january jänner janvier enero janeiro gennaio januari styczeń stycznia ocak января январь
-    february février febrero fevereiro febbraio februari luty lutego şubat февраля февраль
-    march märz maerz mrz mars marzo março maart mrt marts marzec marca mart марта
-    april avril abril aprile kwiecień kwietnia nisan апреля апрель
-    may mai mayo maio maggio mei maj maja mayıs мая май
-    june juni juin junio junho giugno czerwiec czerwca haziran июня июнь
-    july juli juillet julio julho luglio lipiec lipca temmuz июля июль
-    august août agosto augustus augusti sierpień sierpnia ağustos августа
-    september septembre septiembre setembro settembre wrzesień września eylül сентября сентябрь
-    october oktober octobre octubre outubro ottobre październik października ekim октября
-    november novembre noviembre novembro listopad listopada kasım ноября ноябрь
-    december dezember décembre diciembre dezembro dicembre grudzień grudnia aralık декабря декабрь
-"""
-MONTHS = [_words(line) for line in MONTH_NAMES.strip().splitlines()]
-DATE_FILLERS = set(_words("""
-    de del of st nd rd th er г r 年 月 日 년 월 일 mon tue tues wed thu thur thurs fri sat sun
-    monday
-    tuesday wednesday thursday friday saturday sunday mo di mi do fr sa so montag dienstag mittwoch
-    donnerstag freitag samstag sonntag lundi mardi mercredi jeudi vendredi samedi dimanche lunes
-    martes miércoles jueves viernes sábado domingo
-"""))  # fmt: skip
-
-
-@lru_cache(maxsize=1024)
-def month_of(word: str) -> int | None:
-    """The month that a name, or its first three letters or more, stands for."""
-    start = fold(word)
-    found = [i + 1 for i, names in enumerate(MONTHS) if any(n.startswith(start) for n in names)]
-    return found[0] if len(found) == 1 and len(start) >= 3 else None
 
 
 def is_date_label(label: str) -> bool:

@@ -13,7 +13,8 @@ from ctrsq.market.price_files import Files, find_assets
 from ctrsq.market.price_options import Options, remedy
 from ctrsq.market.price_series import Listing, Quotes, read_quotes
 from ctrsq.market.price_times import Period, join_periods, show_date
-from ctrsq.market.price_words import CRSP_PRICES, Field, field_of, fold
+from ctrsq.market.price_words import CRSP_PRICES, Field, field_of
+from ctrsq.tables.words import fold
 
 __all__ = ["periods_per_year", "read_prices"]
 

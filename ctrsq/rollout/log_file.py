@@ -1,7 +1,7 @@
 """Recorded trajectories on disk: the columns episode, t, x0…, a0… and an optional reward."""
 
 import os
-import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -14,10 +14,11 @@ from ctrsq.storage import atomic
 if TYPE_CHECKING:  # Arrow and pandas load only when a log is read or written
     import pandas as pd
 
+    from ctrsq.rollout.log_columns import Role
+    from ctrsq.rollout.log_times import Clock
     from ctrsq.tables import Table
 
 FORMAT_VERSION = 1
-TITLE_ROWS = 200
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,12 +33,35 @@ class Log:
 
 
 def read_log(
-    source: "str | os.PathLike[str] | pd.DataFrame", state_size: int, action_size: int
+    source: "str | os.PathLike[str] | pd.DataFrame",
+    state_size: int,
+    action_size: int,
+    *,
+    columns: Mapping[str, str | None] | None = None,
+    state_names: Sequence[str] | None = None,
+    action_names: Sequence[str] | None = None,
+    time_unit: str | None = None,
+    horizon: float | None = None,
+    date_order: str | None = None,
 ) -> Log:
-    """Read and check a log. The result does not depend on the order of the rows."""
+    """Read and check a log. The result does not depend on the order of the rows.
+
+    Args:
+        columns: the label for any of episode, t, x0…, a0…, reward and the given names.
+        state_names, action_names: labels that count where the log has no x0… or a0….
+        time_unit: where times are dates, the unit of the horizon, from "second" to "year", or
+            "episode" if each episode spans the horizon.
+        horizon: where times are dates and have no unit, the time at which a whole episode ends.
+        date_order: "dmy", "mdy" or "ymd".
+    """
+    from ctrsq.rollout.log_columns import list_roles
+    from ctrsq.rollout.log_times import Clock
+
+    sizes, names = {"x": state_size, "a": action_size}, {"x": state_names, "a": action_names}
+    roles, clock = list_roles(sizes, names, columns), Clock(time_unit, horizon, date_order)
     states = [f"x{i}" for i in range(state_size)]
     actions = [f"a{i}" for i in range(action_size)]
-    records = _read_records(source, ["t", *states, *actions])
+    records = _read_records(source, roles, clock)
     records.require_finite(["t", *states])
     order = np.lexsort((records.numbers["t"], records.episode))
     last = np.append(np.diff(records.episode[order]) != 0, True)
@@ -120,9 +144,12 @@ class _Records:
                 raise self.error(bad[0], f"{name} is {fault}.{rule}")
 
 
-def _read_records(source: "str | os.PathLike[str] | pd.DataFrame", names: list[str]) -> _Records:
+def _read_records(
+    source: "str | os.PathLike[str] | pd.DataFrame", roles: "list[Role]", clock: "Clock"
+) -> _Records:
     import pandas as pd
 
+    from ctrsq.rollout.log_columns import find_columns
     from ctrsq.tables import Limits, Numbers, read_tables, table_from_frame
 
     if isinstance(source, str | os.PathLike):
@@ -134,40 +161,19 @@ def _read_records(source: "str | os.PathLike[str] | pd.DataFrame", names: list[s
         table = table_from_frame(source, "the DataFrame")
     else:
         raise CtrsqError(f"A log is a path or a DataFrame, not a {type(source).__name__}.")
-    table, columns = _find_columns(table, ["episode", *names])
+    table, columns = find_columns(table, roles)
     table = table.keep(table.has_number())  # not comments, footers or repeated headers
     table.refuse_overflow()
     if not len(table):
         raise CtrsqError(f"{table.name} has no rows below its header.")
     episode, ids = _number_episodes(table, columns.pop("episode"))
     remedy = "Save the log without thousands separators, with commas between the columns."
-    numbers = {name: Numbers(table, i, name, remedy).read() for name, i in columns.items()}
+    numbers = {}
+    if clock.applies(table, columns["t"]):
+        numbers["t"] = clock.read(table, columns.pop("t"), episode)
+    for key, column in columns.items():
+        numbers[key] = Numbers(table, column, table.header[-1][column], remedy).read()
     return _Records(table.name, table.rows, episode, ids, numbers)
-
-
-def _find_columns(table: "Table", required: list[str]) -> tuple["Table", dict[str, int]]:
-    """The table below its header, and the position of each column that a log uses."""
-    row = ""
-    if not table.header:
-        top = table.cells(0, TITLE_ROWS)
-        matches = [len({cell.lower() for cell in cells} & set(required)) for cells in top]
-        header_at = matches.index(max(matches))
-        table, row = table.below(header_at + 1), f", row {table.rows[header_at]}"
-    labels = [label.strip().lower() for label in table.header[-1]]
-    used = [label for label in labels if re.fullmatch(r"episode|t|reward|[xa]\d+", label)]
-    faults = {
-        "lacks the": [name for name in required if name not in used],
-        "repeats the": sorted({name for name in used if used.count(name) > 1}),
-        "has the extra": [name for name in used if name not in [*required, "reward"]],
-    }
-    for fault, names in faults.items():
-        if names:
-            raise CtrsqError(
-                f"{table.name}{row}: the header {fault} column {', '.join(names)}. This problem "
-                f"needs {', '.join(required)} and takes an optional reward; the header is "
-                f"{', '.join(table.header[-1])[:200]}."
-            )
-    return table, {name: labels.index(name) for name in used}
 
 
 def _number_episodes(table: "Table", column: int) -> tuple[np.ndarray, list[str]]:

@@ -1,4 +1,4 @@
-"""Dates as price files spell them. The order of day and month is settled for a whole column."""
+"""Dates as people spell them. The order of day and month is settled for a whole column."""
 
 import calendar
 import re
@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.price_options import remedy
-from ctrsq.market.price_words import DATE_FILLERS, fold, month_of
+from ctrsq.tables.words import DATE_FILLERS, fold, month_of
 
 CLOCK = re.compile(
     r"(?:T|\s)\s*(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([AaPp])\.?[Mm]\b\.?)?"
@@ -19,6 +18,7 @@ CLOCK = re.compile(
 )
 YEARS = range(1700, 2200)
 EXCEL_DAY_ZERO = datetime(1899, 12, 30)
+ORDERS = ("dmy", "mdy", "ymd")
 
 
 class Spelling(NamedTuple):
@@ -80,7 +80,7 @@ def _spell_number(number: float, numeric: bool) -> Spelling | None:
 
 
 def _spell_moment(moment: datetime, utc_offset: float | None) -> Spelling:
-    seconds = 3600 * moment.hour + 60 * moment.minute + moment.second
+    seconds = 3600 * moment.hour + 60 * moment.minute + moment.second + moment.microsecond / 1e6
     return Spelling((moment.year, moment.month, moment.day), True, seconds, utc_offset)
 
 
@@ -131,12 +131,19 @@ def _full_year(year: int) -> int:
 
 
 def resolve(
-    cells: list[str], spellings: list[Spelling], order: str | None, where: Callable[[int], str]
+    cells: list[str],
+    spellings: list[Spelling],
+    order: str | None,
+    where: Callable[[int], str],
+    remedy: Callable[..., str],
 ) -> pd.DataFrame:
-    """The `local` time of each cell as written, and its `utc` time where it gives a zone."""
+    """The `local` time of each cell as written, and its `utc` time where it gives a zone.
+
+    `remedy(*orders)` is the sentence that tells the user how to choose an order.
+    """
     if all(spelling.is_ymd for spelling in spellings):
         order = "ymd"
-    orders = [order] if order else ["dmy", "mdy", "ymd"]
+    orders = (order,) if order else ORDERS
     days = {order: [spelling.day(order) for spelling in spellings] for order in orders}
     valid = {o: np.array(d, dtype="datetime64[D]") for o, d in days.items() if None not in d}
     if not valid:
@@ -144,14 +151,17 @@ def resolve(
         bad = days[best].index(None)
         detail = "" if spellings[bad].is_ymd else f" in the order {best}, which the column follows"
         raise CtrsqError(f"{where(bad)}: {cells[bad]!r} is not a date{detail}.")
-    chosen = valid[order or _settle_order(valid, cells, where)]
+    chosen = valid[order or _settle_order(valid, cells, where, remedy)]
     local = pd.DatetimeIndex(chosen) + pd.to_timedelta([s.seconds for s in spellings], unit="s")
     offsets = np.array([s.utc_offset for s in spellings], dtype=float)
     return pd.DataFrame({"local": local, "utc": local - pd.to_timedelta(offsets, unit="s")})
 
 
 def _settle_order(
-    readings: dict[str, np.ndarray], cells: list[str], where: Callable[[int], str]
+    readings: dict[str, np.ndarray],
+    cells: list[str],
+    where: Callable[[int], str],
+    remedy: Callable[..., str],
 ) -> str:
     if "ymd" in readings and len(readings) > 1:
         # 16/06/23 can be read year first, but then the days scatter over many years.
@@ -167,8 +177,8 @@ def _settle_order(
     doubt = f"{where(at)}: day and month cannot be told apart, so {cells[at]!r} may be {meanings}."
     even = [order for order, days in readings.items() if _evenly_spaced(days)]
     if len(even) != 1:
-        raise CtrsqError(f"{doubt} {remedy('date_order', first, *rest)}")
-    advice = remedy("date_order", *readings)
+        raise CtrsqError(f"{doubt} {remedy(first, *rest)}")
+    advice = remedy(*readings)
     warn(f"{doubt} Only {even[0]} spaces the dates evenly, so it was taken. {advice}")
     return even[0]
 
