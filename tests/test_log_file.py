@@ -265,5 +265,14 @@ def test_the_order_of_day_and_month(read):
 
 def test_padding_does_not_split_an_episode(frame, log):
     ids = frame["episode"].map("run {}".format)
-    ids[1] += "\xa0"
+    ids[1] = "run\xa00\xa0"
     assert_same(read_log(frame.assign(episode=ids), 2, 1), log)
+
+
+@pytest.mark.parametrize("before", [1, 400])
+def test_a_letter_in_another_encoding_does_not_split_an_episode(tmp_path, frame, log, before):
+    text = frame.assign(episode=frame["episode"].map("été {}".format)).to_csv(index=False)
+    lines = text.encode().splitlines()
+    lines[before] = lines[before].replace("é".encode(), b"\xe9", 1)
+    (tmp_path / "log.csv").write_bytes(b"\n".join(lines))
+    assert_same(read_log(tmp_path / "log.csv", 2, 1), log)

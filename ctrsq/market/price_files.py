@@ -131,7 +131,7 @@ def _read_file(path: Path, options: Options) -> list[tuple[str, Listing]]:
 
 def _encoding_of_date_label(table: Table) -> str | None:
     """A header is too short for a detector, but only its own code page spells the word Date."""
-    if table.guessed_encoding is None:
+    if table.guessed_encoding is None or table.guessed_encoding == "utf-8":
         return None
     labels = [cell for row in table.cells(0, 10) for cell in row[:3] if not cell.isascii()]
     raw = [label.encode(table.guessed_encoding, "replace") for label in labels]
@@ -145,4 +145,4 @@ def _report_guessed_names(path: Path, named: list[tuple[str, Listing]]) -> None:
     foreign = [own.asset for _, own in named if own.asset and not own.asset.isascii()]
     if foreign and (guess := named[0][1].table.guessed_encoding):
         advice = remedy("encoding", "NAME")
-        warn(f"{path} is not Unicode. Read as {guess}, it names {foreign[0]!r}. {advice}")
+        warn(f"{path} is not valid Unicode. Read as {guess}, it names {foreign[0]!r}. {advice}")

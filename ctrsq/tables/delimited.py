@@ -25,14 +25,24 @@ BYTE_ORDER_MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
 ]
 CODE_PAGES = ["cp1251", "gb18030", "cp932", "cp949", "cp950", "cp1253", "cp1255", "cp1256"]
+STRAY_BYTES = "ctrsq.stray_bytes"
+
+
+def _read_as_western(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
+
+
+codecs.register_error(STRAY_BYTES, _read_as_western)
 
 
 def read_delimited(path: Path, name: str, limits: Limits, encoding: str | None) -> Table:
     guessed = None
     if encoding is None and (encoding := _evident_encoding(path, name)) is None:
         encoding = guessed = _guess_code_page(path)
+    errors = STRAY_BYTES if guessed == "utf-8" else None
     try:
-        with path.open(encoding=encoding, newline="") as file:
+        with path.open(encoding=encoding, errors=errors, newline="") as file:
             sample = [line.lstrip("\ufeff") for line in islice(_lines(file, name), SAMPLE_LINES)]
             separator = find_separator(sample, name)
             columns = _read_regular(path, name, sample, separator, encoding, limits)
@@ -150,6 +160,9 @@ def _guess_code_page(path: Path) -> str:
     """Western, unless whole words lie outside ASCII: detectors misjudge a few accents."""
     with path.open("rb") as file:
         block = file.read(BLOCK_BYTES)
+    foreign = re.findall(r"[^\0-\x7f]", block.decode("utf-8", "replace"))
+    if foreign.count("\ufffd") < len(foreign) / 10:  # UTF-8, with a few letters pasted in
+        return "utf-8"
     if re.search(rb"[\x80-\xff]{4}|(?:[\x80-\xff][@-~]){3}", block):
         from charset_normalizer import from_bytes
 

@@ -20,16 +20,15 @@ CURRENCY = (
     r"(?:[A-Z]{0,3}[$€£¥￥₹₩₽₺₪฿₫₴₱¢₿]|[A-Z]{3}|GBp|kr\.?|zł|Kč|Ft|Fr\.|Rs\.?|Rp|TL"
     r"|руб\.?|[円元원])"
 )
-SPACE = "[ \xa0\u2009\u202f]"
 CLEANING = [
     (r'^="(.*)"$|^\'', r"\1"),  # the ways to keep a spreadsheet from touching a cell
     ("[−–]", "-"),
-    (rf"^([-+(]?){SPACE}*{CURRENCY}{SPACE}*", r"\1"),
-    (rf"{SPACE}*(?:{CURRENCY}|%|p)(\)?)$", r"\1"),
+    (rf"^([-+(]?) *{CURRENCY} *", r"\1"),
+    (rf" *(?:{CURRENCY}|%|p)(\)?)$", r"\1"),
     (r"^\((.*)\)$", r"-\1"),
     (r"^([\d.,]+)-$", r"-\1"),
-    (rf"(\d)(?:{SPACE}|['’])(\d\d\d)", r"\1_\2"),
-    (rf"(\d)(?:{SPACE}|['’])(\d\d\d)", r"\1_\2"),  # again, as neighbouring groups overlap
+    (r"(\d)[ '’](\d\d\d)", r"\1_\2"),
+    (r"(\d)[ '’](\d\d\d)", r"\1_\2"),  # again, as neighbouring groups overlap
 ]
 SCIENTIFIC = r"\d*[.,]?\d+[eE][-+]?\d+"
 WHOLE = {  # Indian grouping, 12,34,567, included

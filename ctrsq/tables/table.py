@@ -112,10 +112,11 @@ def as_text(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def tidy(cells: pa.ChunkedArray) -> pa.ChunkedArray:
-    """Text without its padding, and with numbers and dates in ordinary digits."""
+    """Text without its padding, with ordinary spaces, and with numbers in ordinary digits."""
     cells = pc.utf8_trim(cells, PADDING)
     if pc.all(pc.string_is_ascii(cells), min_count=0).as_py():
         return cells
+    cells = pc.replace_substring_regex(cells, "[\xa0\u2009\u202f]", " ")
     wide = pc.match_substring_regex(cells, FULL_WIDTH_NUMBER)
     return pc.if_else(wide, pc.utf8_normalize(cells, "NFKC"), cells)
 
