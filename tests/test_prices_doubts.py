@@ -79,7 +79,7 @@ def test_a_frame_with_twin_columns(levels):
 @pytest.mark.parametrize(
     "names",
     [
-        ["Value", "Growth", "Quality"],
+        ["Value", "Growth", "Dividend"],
         ["Low", "Middle", "High"],
         ["US Value", "High Yield", "Total Return"],
         ["A Close", "B Close", "C Close"],
@@ -95,6 +95,11 @@ def test_listed_assets_are_never_taken_for_fields(source):
     assert_same(read_prices(source(frame), assets=list(frame)), frame)
 
 
+def test_a_ticker_that_is_also_a_word_for_dates(source):
+    frame = 200 * PRICES.set_axis(["A", "DAY", "DT"], axis=1) + 0.5
+    assert_same(read_prices(source(frame)), frame)
+
+
 def test_a_jump_is_dated(source):
     frame = PRICES.copy()
     frame.iloc[30:, 1] *= 100
@@ -108,6 +113,12 @@ def test_stale_prices_are_named(source, rows):
     frame.iloc[rows, 1] = frame.iloc[rows.start, 1]
     with pytest.warns(CtrsqWarning, match=f"B has 6 equal .* from {frame.index[rows.start]:%F}"):
         read_prices(source(frame))
+
+
+def test_one_quiet_week_in_years_is_not_stale():
+    frame = random_prices(1000, freq="B")
+    frame.iloc[500:505, 0] = frame.iloc[500, 0]
+    assert_same(read_prices(frame), frame)
 
 
 def test_a_backfilled_asset_is_named_unless_its_past_is_unused():

@@ -89,6 +89,8 @@ class History:
 
 
 def _why_none_in_common(table: pd.DataFrame) -> str:
+    if len(table) < 2:
+        return "At least two are needed."
     dates = {asset: column.dropna().index for asset, column in table.items()}
     latest = max(dates, key=lambda asset: dates[asset][0])
     earliest = min(dates, key=lambda asset: dates[asset][-1])

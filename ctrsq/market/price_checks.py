@@ -11,7 +11,7 @@ from ctrsq.market.price_series import Quotes
 from ctrsq.market.price_times import show_date
 
 JUMP = 1.9  # just under a two-for-one split
-STALE = 5  # equal prices in a row, or twice as many for an asset that often stands still
+STALE = 5  # equal prices in a row, or twice as many where they may be chance
 MOST_COMPARED = 500  # assets
 
 
@@ -95,8 +95,9 @@ def report_stale(prices: pd.DataFrame) -> None:
         starts = np.flatnonzero(known.diff() != 0)
         lengths = np.diff(starts, append=len(known))
         short = lengths[lengths < STALE]
-        often_still = len(short) < 0.95 * short.sum()
-        long = lengths >= (2 * STALE if often_still else STALE)
+        often_still = len(short) < 0.95 * short.sum()  # as with a coarse tick
+        rarely_stale = short.sum() > 0.98 * len(known)
+        long = lengths >= (2 * STALE if often_still or rarely_stale else STALE)
         if long.any() and len(lengths) > 1:  # a constant column is refused when it is fitted
             first, length = starts[lengths.argmax()], lengths.max()
             days = " to ".join(map(show_date, known.index[[first, first + length - 1]]))

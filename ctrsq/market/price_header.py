@@ -20,7 +20,8 @@ from ctrsq.tables import Table
 from ctrsq.tables.words import fold
 
 YIELD = r"(?<!high)(?:yield|yld|rendite|rendement)$"  # High Yield is a kind of bond
-FUND_STYLES = ("value", "low", "high", "totalreturn")  # fields that also name portfolios
+BAR = {"open", "high", "low"}
+FUND_STYLES = ("value", "low", "high", "dividend", "totalreturn")  # fields that also name funds
 
 
 @dataclass(frozen=True)
@@ -42,11 +43,14 @@ def name_columns(table: Table, numeric: list[int], options: Options) -> list[Col
     rows = [row for row in rows if sum(map(bool, row)) > 1 or any(row[i] for i in numeric)]
     if not any(row[i] for row in rows for i in numeric):
         return _name_bare_columns(table, numeric, options)
-    if len(rows) == 1 and _are_assets(table, [rows[0][i] for i in numeric], options):
-        return [Column(i, rows[0][i], None) for i in numeric]
-    field_rows = [row for row in rows if _is_field_row(_spread(row, numeric), options)]
+    kept = _known_assets(table, [rows[0][i] for i in numeric], options) if len(rows) == 1 else []
+    field_rows = [
+        row
+        for row in rows
+        if _is_field_row([label for label in _spread(row, numeric) if label not in kept], options)
+    ]
     if not field_rows:
-        return _name_wide_columns(table, rows, numeric, options)
+        return _name_wide_columns(table, rows, numeric, kept, options)
     field_row = max(reversed(field_rows), key=lambda row: _field_count(_spread(row, numeric)))
     fields = [without_copy_number(label) for label in _spread(field_row, numeric)]
     others = [row for row in rows if row is not field_row]
@@ -57,15 +61,13 @@ def name_columns(table: Table, numeric: list[int], options: Options) -> list[Col
     return [Column(*column) for column in zip(numeric, assets, fields, strict=True)]
 
 
-def _are_assets(table: Table, labels: list[str], options: Options) -> bool:
-    """Labels such as Value name assets in a DataFrame with no other field, or if listed as such."""
-    fields = [label for label in labels if field_of(label) is not None]
-    if not fields or not all(labels) or options.column is not None:
-        return False
-    if table.in_memory and all(fold(label) in FUND_STYLES for label in fields):
-        return True
-    closes = any(field_of(label) in (Field.ADJUSTED, Field.CLOSE) for label in fields)
-    return options.assets is not None and set(options.assets) <= set(labels) and not closes
+def _known_assets(table: Table, labels: list[str], options: Options) -> list[str]:
+    """Labels such as Value name assets if they are listed as such, or head a DataFrame."""
+    closes = any(field_of(label) in (Field.ADJUSTED, Field.CLOSE) for label in labels)
+    if closes or options.column is not None or set(map(fold, labels)) >= BAR:
+        return []
+    styles = [label for label in labels if table.in_memory and fold(label) in FUND_STYLES]
+    return [*styles, *(options.assets or ())]
 
 
 def without_copy_number(label: str) -> str:
@@ -91,9 +93,8 @@ def _is_field_row(labels: list[str], options: Options) -> bool:
     fields = {label: field_of(label) for label in labels}
     if any(f is not None and f < Field.OTHER and not could_be_ticker(k) for k, f in fields.items()):
         return True
-    telling = ({"open", "high", "low"}, {"prc", "ret"})
     words = set(map(fold, labels))
-    return any(group <= words for group in telling) or list(fields) in (["NAV"], ["LAST"])
+    return words >= BAR or {"prc", "ret"} <= words or list(fields) in (["NAV"], ["LAST"])
 
 
 def _asset_row(rows: list[list[str]], numeric: list[int], fields: list[str]) -> list[str] | None:
@@ -146,7 +147,7 @@ def bar_extremes(four: np.ndarray, widest: float) -> tuple[int, int] | None:
 
 
 def _name_wide_columns(
-    table: Table, rows: list[list[str]], numeric: list[int], options: Options
+    table: Table, rows: list[list[str]], numeric: list[int], kept: list[str], options: Options
 ) -> list[Column]:
     names = [[row[i] for i in numeric] for row in reversed(rows)]
     names = [row for row in names if not all(map(is_unit, row))] or [r for r in names if any(r)]
@@ -160,7 +161,7 @@ def _name_wide_columns(
     columns, left_out, present = [], [], set(labels)
     for i, label in zip(numeric, labels, strict=True):
         asset, field = splits.get(label, (None, label))
-        if label in (options.assets or ()):
+        if label in kept or label in (options.assets or ()):
             columns.append(Column(i, label, None))
         elif asset and listed:
             columns.append(Column(i, asset, field))

@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.market.price_options import remedy
-from ctrsq.market.price_words import is_date_label, is_known_label
+from ctrsq.market.price_words import could_be_ticker, is_date_label, is_known_label
 from ctrsq.tables import Table, is_missing, is_number
 from ctrsq.tables.dates import resolve, spell
 from ctrsq.tables.words import fold
@@ -65,8 +65,9 @@ def date_columns(table: Table) -> list[int]:
     found: list[int] = []
     compact: list[int] = []
     for column, label in enumerate(labels_of(table)):
-        named = is_date_label(label)
         cells = table.sample(column, 5)
+        quoted = found and could_be_ticker(label) and any("." in cell for cell in cells)
+        named = is_date_label(label) and not (quoted and label != "DATE")  # DAY and DT are listed
         dates = [cell for cell in cells if spell(cell, numeric=named)]
         if dates and 3 * len(dates) > len(cells):
             (found if named or not is_number(dates[0]) else compact).append(column)
