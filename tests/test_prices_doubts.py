@@ -100,6 +100,11 @@ def test_a_ticker_that_is_also_a_word_for_dates(source):
     assert_same(read_prices(source(frame)), frame)
 
 
+def test_a_simulated_frame_may_span_centuries():
+    dates = pd.DatetimeIndex(np.arange("2000", "2600", 10, dtype="datetime64[Y]"))
+    assert_same(read_prices(PRICES.set_axis(dates)), PRICES.set_axis(dates))
+
+
 def test_a_jump_is_dated(source):
     frame = PRICES.copy()
     frame.iloc[30:, 1] *= 100

@@ -73,9 +73,8 @@ def _list_files(source: Files) -> list[tuple[str | None, Path]]:
 
 def _path(file: object) -> Path:
     if not isinstance(file, str | os.PathLike) or file == "":
-        raise CtrsqError(
-            f"Prices are read from a path or a DataFrame, not from {type(file).__name__} {str(file)[:40]!r}."
-        )
+        given = f"{type(file).__name__} {str(file)[:40]!r}"
+        raise CtrsqError(f"Prices are read from a path or a DataFrame, not from {given}.")
     return Path(file).expanduser()
 
 

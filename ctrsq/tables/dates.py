@@ -47,6 +47,9 @@ def spell(cell: str, numeric: bool = False) -> Spelling | None:
     month = re.fullmatch(r"[01]\d\.\d{4}" if numeric else r"0\d\.\d{4}", cell)
     if re.fullmatch(r"\d+(?:[.,]\d+)?(?:[eE]\+?\d+)?", cell) and not month:
         return _spell_number(float(cell.replace(",", ".")), numeric)
+    if stamp := re.fullmatch(r"([1-8]\d{3})-(\d\d)-(\d\d) 00:00:00(?:\.0+)?", cell):
+        # A DataFrame's midnights count in any century, as simulated prices may run that long.
+        return Spelling((int(stamp[1]), int(stamp[2]), int(stamp[3])), True)
     clock = CLOCK.search(cell)
     day = _spell_day(f"{cell[: clock.start()]} {cell[clock.end() :]}" if clock else cell)
     if day is None or clock is None:
@@ -152,9 +155,10 @@ def resolve(
         detail = "" if spellings[bad].is_ymd else f" in the order {best}, which the column follows"
         raise CtrsqError(f"{where(bad)}: {cells[bad]!r} is not a date{detail}.")
     chosen = valid[order or _settle_order(valid, cells, where, remedy)]
-    local = pd.DatetimeIndex(chosen) + pd.to_timedelta([s.seconds for s in spellings], unit="s")
-    offsets = np.array([s.utc_offset for s in spellings], dtype=float)
-    return pd.DataFrame({"local": local, "utc": local - pd.to_timedelta(offsets, unit="s")})
+    clocks = np.array([(s.seconds, s.utc_offset) for s in spellings], dtype=float).reshape(-1, 2)
+    since_midnight, offsets = (1e6 * clocks).round().astype("timedelta64[us]").T
+    local = chosen + since_midnight
+    return pd.DataFrame({"local": local, "utc": local - offsets})
 
 
 def _settle_order(
