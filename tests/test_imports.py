@@ -26,7 +26,7 @@ LAYERS = [
     ["models"],
     ["rollout"],
     ["envs", "risk"],
-    ["tables"],
+    ["reading"],
     ["checks", "specs", "storage"],
     ["errors"],
 ]

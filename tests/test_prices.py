@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from ctrsq.errors import CtrsqError, CtrsqWarning
-from ctrsq.market import price_files
 from ctrsq.market.prices import periods_per_year, read_prices
-from ctrsq.tables import Limits
+from ctrsq.reading.prices import files
+from ctrsq.reading.tables import Limits
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -263,7 +263,7 @@ def test_bad_sources(read, tmp_path):
 
 
 def test_size_limits(read, monkeypatch):
-    monkeypatch.setattr(price_files, "LIMITS", Limits(megabytes=1, rows=400, cells=10**6))
+    monkeypatch.setattr(files, "LIMITS", Limits(megabytes=1, rows=400, cells=10**6))
     for content in (b"1" * 2_000_000, gzip.compress(b"1" * 2_000_000)):
         with pytest.raises(CtrsqError, match="limit of 1 MB"):
             read(content)

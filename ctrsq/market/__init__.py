@@ -1,1 +1,1 @@
-"""Market data: price files, calibration and backtests."""
+"""Market data: calibration, backtests and allocations."""

@@ -12,7 +12,7 @@ from ctrsq.errors import CtrsqError, warn
 from ctrsq.market.env import Market, ResampledMarket
 from ctrsq.market.estimates import Estimates, estimate, fewest_rows, split_covariance
 from ctrsq.market.history import History
-from ctrsq.market.price_options import Options
+from ctrsq.reading.prices.options import Options
 
 FEWEST_BLOCKS = 4  # that do not overlap
 logger = logging.getLogger("ctrsq")

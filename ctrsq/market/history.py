@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.frequency import HOLE, YEAR, periods_per_year
-from ctrsq.market.price_options import Options
-from ctrsq.market.price_times import Period, show_date
-from ctrsq.market.prices import read_period
+from ctrsq.market.prices import periods_per_year
+from ctrsq.reading.prices.frequency import HOLE, YEAR
+from ctrsq.reading.prices.options import Options
+from ctrsq.reading.prices.read import read_period
+from ctrsq.reading.prices.times import Period, show_date
 
 
 @dataclass(frozen=True)

@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.tables import Table
-from ctrsq.tables.words import fold
+from ctrsq.reading.tables import Table
+from ctrsq.reading.tables.words import fold
 
 TITLE_ROWS = 200
 SYNONYMS = {

@@ -14,9 +14,9 @@ from ctrsq.storage import atomic
 if TYPE_CHECKING:  # Arrow and pandas load only when a log is read or written
     import pandas as pd
 
+    from ctrsq.reading.tables import Table
     from ctrsq.rollout.log_columns import Role
     from ctrsq.rollout.log_times import Clock
-    from ctrsq.tables import Table
 
 FORMAT_VERSION = 1
 
@@ -149,8 +149,8 @@ def _read_records(
 ) -> _Records:
     import pandas as pd
 
+    from ctrsq.reading.tables import Limits, Numbers, read_tables, table_from_frame
     from ctrsq.rollout.log_columns import find_columns
-    from ctrsq.tables import Limits, Numbers, read_tables, table_from_frame
 
     if isinstance(source, str | os.PathLike):
         limits = Limits(megabytes=4000, rows=50_000_000, cells=400_000_000)

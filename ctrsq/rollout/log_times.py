@@ -8,8 +8,8 @@ import pyarrow as pa
 
 from ctrsq import checks
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.tables import Table, is_missing, is_number
-from ctrsq.tables.dates import ORDERS, resolve, spell
+from ctrsq.reading.tables import Table, is_missing, is_number
+from ctrsq.reading.tables.dates import ORDERS, resolve, spell
 
 DAY = 86_400
 SECONDS = {

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.tables.table import Table, mask_of
+from ctrsq.reading.tables.table import Table, mask_of
 
 # These patterns run under both Python's re and Arrow's RE2.
 MISSING = (

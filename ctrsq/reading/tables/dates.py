@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.tables.words import DATE_FILLERS, fold, month_of
+from ctrsq.reading.tables.words import DATE_FILLERS, fold, month_of
 
 CLOCK = re.compile(
     r"(?:T|\s)\s*(\d\d?):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([AaPp])\.?[Mm]\b\.?)?"

@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.price_options import Options, remedy
-from ctrsq.market.price_words import (
+from ctrsq.reading.prices.options import Options, remedy
+from ctrsq.reading.prices.words import (
     ASSET_WORDS,
     Field,
     could_be_ticker,
@@ -16,8 +16,8 @@ from ctrsq.market.price_words import (
     is_unit,
     split_label,
 )
-from ctrsq.tables import Table
-from ctrsq.tables.words import fold
+from ctrsq.reading.tables import Table
+from ctrsq.reading.tables.words import fold
 
 YIELD = r"(?<!high)(?:yield|yld|rendite|rendement)$"  # High Yield is a kind of bond
 BAR = {"open", "high", "low"}

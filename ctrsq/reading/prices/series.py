@@ -7,14 +7,14 @@ import numpy as np
 import pandas as pd
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.price_header import Column
-from ctrsq.market.price_layout import find_layout
-from ctrsq.market.price_options import Options, remedy
-from ctrsq.market.price_rows import labels_of, read_dates
-from ctrsq.market.price_times import Period, show_date, time_stamps
-from ctrsq.market.price_words import Field, field_of
-from ctrsq.tables import Numbers, Table
-from ctrsq.tables.words import fold
+from ctrsq.reading.prices.header import Column
+from ctrsq.reading.prices.layout import find_layout
+from ctrsq.reading.prices.options import Options, remedy
+from ctrsq.reading.prices.rows import labels_of, read_dates
+from ctrsq.reading.prices.times import Period, show_date, time_stamps
+from ctrsq.reading.prices.words import Field, field_of
+from ctrsq.reading.tables import Numbers, Table
+from ctrsq.reading.tables.words import fold
 
 
 @dataclass(frozen=True)

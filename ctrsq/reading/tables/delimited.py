@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ctrsq.errors import CtrsqError
-from ctrsq.tables.table import Limits, Table, columns_from_rows, mask_of, table_from_text
+from ctrsq.reading.tables.table import Limits, Table, columns_from_rows, mask_of, table_from_text
 
 SAMPLE_LINES = 300
 BLOCK_BYTES = 1 << 20

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.frequency import periods_per_year
+from ctrsq.reading.prices.frequency import periods_per_year
 
 CALENDAR_PERIODS = {52: ("W", "week"), 12: ("M", "month"), 4: ("Q", "quarter"), 1: ("Y", "year")}
 

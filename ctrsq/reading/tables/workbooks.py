@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ctrsq.errors import CtrsqError
-from ctrsq.tables.table import Limits, Table, columns_from_rows, table_from_text
+from ctrsq.reading.tables.table import Limits, Table, columns_from_rows, table_from_text
 
 Sheets = Iterator[tuple[str, Iterator[list[str]]]]
 

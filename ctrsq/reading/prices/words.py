@@ -4,7 +4,7 @@ import re
 from enum import IntEnum
 from functools import lru_cache
 
-from ctrsq.tables.words import fold, folded_words
+from ctrsq.reading.tables.words import fold, folded_words
 
 
 class Field(IntEnum):

@@ -9,12 +9,12 @@ from pathlib import Path
 import pandas as pd
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.price_options import Options, remedy
-from ctrsq.market.price_rows import find_body
-from ctrsq.market.price_series import Listing, find_listings
-from ctrsq.market.price_words import DATE_WORDS
-from ctrsq.tables import CODE_PAGES, Limits, Table, read_tables, table_from_frame
-from ctrsq.tables.words import fold
+from ctrsq.reading.prices.options import Options, remedy
+from ctrsq.reading.prices.rows import find_body
+from ctrsq.reading.prices.series import Listing, find_listings
+from ctrsq.reading.prices.words import DATE_WORDS
+from ctrsq.reading.tables import CODE_PAGES, Limits, Table, read_tables, table_from_frame
+from ctrsq.reading.tables.words import fold
 
 File = str | os.PathLike[str]
 Files = File | Sequence[File] | Mapping[str, File]

@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.price_options import remedy
-from ctrsq.market.price_words import could_be_ticker, is_date_label, is_known_label
-from ctrsq.tables import Table, is_missing, is_number
-from ctrsq.tables.dates import resolve, spell
-from ctrsq.tables.words import fold
+from ctrsq.reading.prices.options import remedy
+from ctrsq.reading.prices.words import could_be_ticker, is_date_label, is_known_label
+from ctrsq.reading.tables import Table, is_missing, is_number
+from ctrsq.reading.tables.dates import resolve, spell
+from ctrsq.reading.tables.words import fold
 
 TITLE_ROWS = 100
 

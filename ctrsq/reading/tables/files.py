@@ -12,8 +12,8 @@ import numpy as np
 import pyarrow as pa
 
 from ctrsq.errors import CtrsqError
-from ctrsq.tables.delimited import find_separator, read_delimited, split_lines
-from ctrsq.tables.table import (
+from ctrsq.reading.tables.delimited import find_separator, read_delimited, split_lines
+from ctrsq.reading.tables.table import (
     PADDING,
     Limits,
     Table,
@@ -22,7 +22,7 @@ from ctrsq.tables.table import (
     table_from_text,
     tidy,
 )
-from ctrsq.tables.workbooks import read_workbook
+from ctrsq.reading.tables.workbooks import read_workbook
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.frequency import periods_per_year
-from ctrsq.market.price_options import remedy
-from ctrsq.market.price_series import Quotes
-from ctrsq.market.price_times import show_date
-from ctrsq.market.price_words import CRSP_PRICES, TOTAL_RETURNS, Field, field_of
-from ctrsq.tables import Numbers
-from ctrsq.tables.words import fold
+from ctrsq.reading.prices.frequency import periods_per_year
+from ctrsq.reading.prices.options import remedy
+from ctrsq.reading.prices.series import Quotes
+from ctrsq.reading.prices.times import show_date
+from ctrsq.reading.prices.words import CRSP_PRICES, TOTAL_RETURNS, Field, field_of
+from ctrsq.reading.tables import Numbers
+from ctrsq.reading.tables.words import fold
 
 MISSING_RETURNS = [-99.99, -999.0]  # the marks in Kenneth French's data library
 MISSING_FRACTIONS = [-44.0, -55.0, -66.0, -77.0, -88.0, -99.0]  # CRSP's

@@ -5,18 +5,18 @@ from collections import Counter
 from dataclasses import dataclass
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.price_header import Column, name_columns, without_copy_number
-from ctrsq.market.price_options import Options, remedy
-from ctrsq.market.price_rows import date_columns, labels_of
-from ctrsq.market.price_words import (
+from ctrsq.reading.prices.header import Column, name_columns, without_copy_number
+from ctrsq.reading.prices.options import Options, remedy
+from ctrsq.reading.prices.rows import date_columns, labels_of
+from ctrsq.reading.prices.words import (
     ASSET_WORDS,
     TOTAL_RETURNS,
     Field,
     field_of,
     is_date_label,
 )
-from ctrsq.tables import Table, is_missing, is_number
-from ctrsq.tables.words import fold
+from ctrsq.reading.tables import Table, is_missing, is_number
+from ctrsq.reading.tables.words import fold
 
 
 @dataclass(frozen=True)

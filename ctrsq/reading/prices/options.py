@@ -4,9 +4,9 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 from ctrsq.errors import CtrsqError
-from ctrsq.market.price_words import Field, field_of
-from ctrsq.tables import Numbers, Table
-from ctrsq.tables.dates import ORDERS
+from ctrsq.reading.prices.words import Field, field_of
+from ctrsq.reading.tables import Numbers, Table
+from ctrsq.reading.tables.dates import ORDERS
 
 CHOICES: dict[str, tuple[str | bool, ...]] = {
     "returns": ("percent", "fraction", "log", "gross", False),

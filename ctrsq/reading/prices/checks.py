@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.frequency import HOLE
-from ctrsq.market.price_header import bar_extremes
-from ctrsq.market.price_options import remedy
-from ctrsq.market.price_series import Quotes
-from ctrsq.market.price_times import show_date
+from ctrsq.reading.prices.frequency import HOLE
+from ctrsq.reading.prices.header import bar_extremes
+from ctrsq.reading.prices.options import remedy
+from ctrsq.reading.prices.series import Quotes
+from ctrsq.reading.prices.times import show_date
 
 JUMP = 1.9  # just under a two-for-one split
 STALE = 5  # equal prices in a row, or twice as many where they may be chance

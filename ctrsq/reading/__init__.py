@@ -1,0 +1,1 @@
+"""Reading what users bring: tables of any format, and the prices in them."""
