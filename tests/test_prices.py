@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 from ctrsq.errors import CtrsqError, CtrsqWarning
-from ctrsq.market import prices as prices_module
 from ctrsq.market.prices import periods_per_year, read_prices
-from ctrsq.tables import Limits
+from ctrsq.reading.prices import files
+from ctrsq.reading.tables import Limits
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -51,6 +51,16 @@ def test_periods_per_year_of_a_file(read, frequency, periods):
     prices = read(pd.DataFrame({"A": 100.0}, index).to_csv())
     assert list(prices.index) == list(index)
     assert periods_per_year(prices.index) == periods
+
+
+def test_daily_rows_are_counted_once_they_span_a_year():
+    weekdays = pd.bdate_range("2015-01-01", "2020-12-31")
+    assert periods_per_year(weekdays) == 261
+    assert periods_per_year(weekdays.delete(slice(300, 700))) == 261  # a hole is no holiday
+    assert periods_per_year(weekdays.delete(slice(1, None, 27))) == 252
+    assert periods_per_year(weekdays.delete(slice(1, None, 14))) == 242
+    six_days = pd.bdate_range("2015-01-01", "2020-12-31", freq="C", weekmask="1111101")
+    assert periods_per_year(six_days) == periods_per_year(six_days[:40]) == 313
 
 
 def test_holidays_and_a_stray_weekend_leave_the_frequency_alone():
@@ -253,7 +263,7 @@ def test_bad_sources(read, tmp_path):
 
 
 def test_size_limits(read, monkeypatch):
-    monkeypatch.setattr(prices_module, "LIMITS", Limits(megabytes=1, rows=400, cells=10**6))
+    monkeypatch.setattr(files, "LIMITS", Limits(megabytes=1, rows=400, cells=10**6))
     for content in (b"1" * 2_000_000, gzip.compress(b"1" * 2_000_000)):
         with pytest.raises(CtrsqError, match="limit of 1 MB"):
             read(content)

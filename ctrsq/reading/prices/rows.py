@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -9,9 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.price_dates import resolve, spell
-from ctrsq.market.price_words import fold, is_date_label
-from ctrsq.tables import Table, is_missing, is_number
+from ctrsq.reading.prices.options import remedy
+from ctrsq.reading.prices.words import could_be_ticker, is_date_label, is_known_label
+from ctrsq.reading.tables import Table, is_missing, is_number
+from ctrsq.reading.tables.dates import resolve, spell
+from ctrsq.reading.tables.words import fold
 
 TITLE_ROWS = 100
 
@@ -19,6 +22,10 @@ TITLE_ROWS = 100
 def find_body(table: Table) -> Table | None:
     """The table from its first dated row on, or None if it has no such row."""
     table = _upright(table)
+    return _dated_part(table) or _below_numbered_dates(table)
+
+
+def _dated_part(table: Table) -> Table | None:
     if not table.header:
         start = _first_dated_row(table.cells(0, TITLE_ROWS))
         if start is None:
@@ -28,9 +35,28 @@ def find_body(table: Table) -> Table | None:
     return table if date_columns(table) else None
 
 
+def _below_numbered_dates(table: Table) -> Table | None:
+    """A first column with no label may hold Excel's day numbers, years or Unix times."""
+    if not table.header:
+        top = [row[0] for row in table.cells(0, TITLE_ROWS)]
+        table = table.below(next((i for i, cell in enumerate(top) if spell(cell, True)), 0))
+    if not table.header or table.header[-1][0] not in ("", "Unnamed: 0"):
+        return None
+    cells = table.sample(0)
+    days = [day for cell in cells if (own := spell(cell, True)) and (day := own.day("ymd"))]
+    if len(days) < max(2, len(cells) - 2) or days not in (sorted(days), sorted(days)[::-1]):
+        return None
+    warn(f"{table.name}: the first column has no label, and {cells[0]} was read as {days[0]}.")
+    return replace(table, header=[*table.header[:-1], ["Date", *table.header[-1][1:]]])
+
+
 def labels_of(table: Table) -> list[str]:
-    """The lowest label above each column."""
-    rows = table.header[-3:]
+    """The lowest label above each column, but for a row of units below the header."""
+    rows = list(table.header[-3:])
+    if len(rows) > 1 and not any(map(is_known_label, rows[-1])):
+        above = [label for label in rows[-2] if is_known_label(label)]
+        if len(above) > 1 and any(map(is_date_label, above)):
+            rows.append(rows[-2])
     return [next((r[i] for r in reversed(rows) if r[i]), "") for i in range(len(table.columns))]
 
 
@@ -39,8 +65,9 @@ def date_columns(table: Table) -> list[int]:
     found: list[int] = []
     compact: list[int] = []
     for column, label in enumerate(labels_of(table)):
-        named = is_date_label(label)
         cells = table.sample(column, 5)
+        quoted = found and could_be_ticker(label) and any("." in cell for cell in cells)
+        named = is_date_label(label) and not (quoted and label != "DATE")  # DAY and DT are listed
         dates = [cell for cell in cells if spell(cell, numeric=named)]
         if dates and 3 * len(dates) > len(cells):
             (found if named or not is_number(dates[0]) else compact).append(column)
@@ -61,6 +88,7 @@ def read_dates(table: Table, column: int, prices: list[int], order: str | None) 
         [spelling for code in used if (spelling := spellings[code])],
         order,
         lambda i: table.where(positions[first[i]]),
+        partial(remedy, "date_order"),
     )
     return times.iloc[inverse].set_axis(positions)
 
@@ -151,6 +179,8 @@ def _label_row_names(table: Table) -> Table:
 def _join_date_parts(table: Table) -> Table:
     """Make one column of Year, Month and Day, or of Date and Time."""
     position = {fold(label): i for i, label in enumerate(labels_of(table))}
+    if not table.header and len(table.columns) > 2 and _holds_clock_times(table, 1):
+        position = {"date": 0, "time": 1}
     if {"year", "month"} <= position.keys() and "date" not in position:
         parts = [position[name] for name in ("year", "month", "day") if name in position]
         joined = pc.binary_join_element_wise(*map(table.text, parts), "-")
@@ -165,6 +195,12 @@ def _join_date_parts(table: Table) -> Table:
         )
     else:
         return table
-    kept = [i for i in range(len(table.columns)) if i not in parts[1:]]
-    columns = [joined if i == parts[0] else table.columns[i] for i in kept]
-    return replace(table, columns=columns, header=[[row[i] for i in kept] for row in table.header])
+    columns = list(table.columns)
+    for i in parts:  # the others stay as blanks, so that columns keep their numbers
+        columns[i] = joined if i == parts[0] else pa.chunked_array([pa.repeat("", len(table))])
+    header = [["" if i in parts[1:] else cell for i, cell in enumerate(r)] for r in table.header]
+    return replace(table, columns=columns, header=header)
+
+
+def _holds_clock_times(table: Table, column: int) -> bool:
+    return all(re.fullmatch(r"\d\d?:\d\d(?::\d\d)?", cell) for cell in table.sample(column) or [""])
