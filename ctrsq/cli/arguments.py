@@ -1,4 +1,4 @@
-"""A command's arguments, made fit for Hydra's override grammar."""
+"""A command's arguments, made fit for Hydra's parser and its override grammar."""
 
 import argparse
 import os
@@ -11,6 +11,7 @@ from ctrsq.errors import CtrsqError
 
 # Their values are taken as typed, so spaces, ^, & and brackets need no quoting for Hydra.
 PATH_KEYS = ("data", "resume", "run", "out", "env.prices", "hydra.run.dir", "hydra.sweep.dir")
+_SHOWING = ("cfg", "package", "info")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -18,17 +19,36 @@ class _Parser(argparse.ArgumentParser):
         raise CtrsqError(f"{message}. Keys are set as key=value; see {self.prog} --help.")
 
 
-def parser(command: str, summary: str) -> argparse.ArgumentParser:
-    new = _Parser(prog=f"ctrsq {command}", description=summary, add_help=False, allow_abbrev=False)
-    add = new.add_argument
-    add("overrides", nargs="*", metavar="key=value", help="a choice or a key from the config below")
-    add("-h", "--help", action="store_true", help="show this, with the choices that you gave")
-    add("-m", "--multirun", action="store_true", help="sweep over comma-separated values")
-    add("-cd", "--config-dir", metavar="DIR", help="your own configs, such as DIR/env/mine.yaml")
-    add("-cn", "--config-name", metavar="NAME", default=command, help="your own top-level config")
-    add("-c", "--cfg", choices=["job", "hydra", "all"], help="print the config, and do not run")
-    add("--resolve", action="store_true", help="with --cfg, resolve interpolations")
-    return new
+def read(command: str, argv: list[str]) -> argparse.Namespace:
+    """Tell Hydra's flags from the overrides, which its own parser wants in one unbroken row.
+
+    Two flags are left out: --experimental-rerun would unpickle a file from a run folder, and shell
+    completion cannot tell which command is meant.
+    """
+    parser = _Parser(prog=f"ctrsq {command}", add_help=False, allow_abbrev=False)
+    add, one_of = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
+    add("overrides", nargs="*")
+    for names in ("--help -h", "--hydra-help", "--multirun -m", "--run -r", "--resolve"):
+        add(*names.split(), action="store_true")
+    for names in ("--config-dir -cd", "--config-path -cp", "--config-name -cn", "--package -p"):
+        add(*names.split())
+    one_of("--cfg", "-c", choices=["job", "hydra", "all"])
+    one_of("--info", "-i", nargs="?", const="all")
+    parser.set_defaults(config_name=command)
+    options = parser.parse_intermixed_args(argv)
+    if options.run and options.multirun:
+        parser.error("--run and --multirun exclude each other")
+    if options.package and not options.cfg:
+        parser.error("--package picks a part of what --cfg prints, so add --cfg job")
+    return options
+
+
+def showing_flags(options: argparse.Namespace) -> list[str]:
+    """The flags for Hydra if something is to be shown, and none if the command is to run."""
+    flags = ["--help"] * options.help + ["--hydra-help"] * options.hydra_help
+    flags += [f"--{name}={vars(options)[name]}" for name in _SHOWING if vars(options)[name]]
+    flags += ["--resolve"] * bool(options.resolve and (options.help or options.cfg))
+    return flags and [*flags, f"--config-name={options.config_name}"]
 
 
 def key_of(override: str) -> str:

@@ -1,11 +1,11 @@
 """ctrsq backtest"""
 
 import shlex
+from dataclasses import asdict, replace
 from pathlib import Path
 
-from ctrsq.cli.arguments import key_of
 from ctrsq.cli.configs import Config, build, build_model
-from ctrsq.cli.launch import given_overrides
+from ctrsq.cli.job import given
 from ctrsq.errors import CtrsqError
 from ctrsq.market.calibration import prepare
 from ctrsq.market.folds import PLAIN, Plan
@@ -41,10 +41,14 @@ def run(config: Config, folder: Path) -> float | None:
     return result.summary["strategies"]["policy"]["sharpe"]["value"]
 
 
+def _is_market(node: object) -> bool:
+    return isinstance(node, dict) and str(node.get("_target_")).endswith("Market.from_prices")
+
+
 def _plan(config: Config) -> Plan:
-    options = dict(config["env"])
-    if not str(options.pop("_target_", "")).endswith("Market.from_prices"):
+    if not _is_market(config["env"]):
         raise CtrsqError("A backtest trades real prices: use env=market env.prices=FILE.")
+    options = {name: value for name, value in config["env"].items() if name != "_target_"}
     return Plan(
         *prepare(options.pop("prices", None), **options),
         build(config, "oce"),
@@ -55,11 +59,22 @@ def _plan(config: Config) -> Plan:
 
 
 def _resumed_plan(config: Config, folder: Path) -> Plan:
-    """The stored one, unless the whole command is repeated: the two must then agree."""
+    """The stored one under whatever the user repeats, which is refused if it differs."""
     if not (folder / PLAN_FILE).is_file():
         raise CtrsqError(f"There is no backtest to resume at {folder}.")
-    if config["env"].get("prices") is not None:
+    asked, env = given(), config["env"]
+    if not _is_market(env) or env.get("prices") is not None:
         return _plan(config)
-    if others := {key_of(override) for override in given_overrides()} - {"resume", "device"}:
-        raise CtrsqError(f"A resumed backtest keeps its settings: leave out {', '.join(others)}.")
-    return stored_plan(folder)
+    plan, named = stored_plan(folder), {key[0] for key in asked.keys} | asked.choices.keys()
+    market = {name: env.get(name) for name in asked.under("env") if name != "_target_"}
+    fitting = {name: market.pop(name) for name in asdict(plan.recipe) if name in market}
+    if reading := [f"env.{name}" for name, value in market.items() if value is not None]:
+        raise CtrsqError(f"A resumed backtest keeps its prices: leave out {', '.join(reading)}.")
+    return replace(
+        plan,
+        recipe=replace(plan.recipe, **fitting),
+        risk=build(config, "oce") if "oce" in named else plan.risk,
+        model=build_model(config) if "model" in named else plan.model,
+        trainer=build(config, "trainer") if "trainer" in named else plan.trainer,
+        **{key: config[key] for key in PLAIN if key in named},
+    )

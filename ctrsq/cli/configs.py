@@ -1,15 +1,19 @@
 """The shipped configs, and the objects that a config describes."""
 
-import inspect
-import sys
+import copy
+import difflib
+import re
 from collections.abc import Iterator
-from functools import cache, partial
+from functools import cache
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import yaml
-from hydra.utils import get_object
+from hydra.errors import InstantiationException
+from hydra.utils import instantiate
 
+from ctrsq.cli.arguments import PATH_KEYS
 from ctrsq.errors import CtrsqError
 
 Config = dict[str, Any]
@@ -30,6 +34,44 @@ def shipped_choices() -> dict[str, str]:
     return found
 
 
+@cache
+def command_keys(command: str) -> Config:
+    """The command's groups and other top-level keys, with their defaults."""
+    keys = yaml.safe_load((FOLDER / f"{command}.yaml").read_text(encoding="utf-8"))
+    groups = [entry for entry in keys.pop("defaults", []) if isinstance(entry, dict)]
+    return {group: choice for entry in groups for group, choice in entry.items()} | keys
+
+
+def unknown_key(key: str, known: list[str], group: str = "") -> str:
+    close = difflib.get_close_matches(key.rpartition(".")[2], known, 1)
+    hint = f" Did you mean {'.'.join(filter(None, [group, close[0]]))}?" if close else ""
+    listed = f"The keys{f' of {group}' * bool(group)} are: {', '.join(known) or 'none'}."
+    return f"Unknown key {key}.{hint} {listed}"
+
+
+def as_typed(value: Any) -> str:
+    """A value as it would stand on the command line."""
+    return "null" if value is None else str(value).replace(", ", ",")
+
+
+def with_absolute_paths(config: Config, origin: Path = Path()) -> Config:
+    """So that the config means the same from any working folder."""
+
+    def absolute(value: Any) -> Any:
+        if isinstance(value, list):
+            return [absolute(item) for item in value]
+        named = isinstance(value, str)
+        return str((origin / Path(value).expanduser()).absolute()) if named else value
+
+    config = copy.deepcopy(config)
+    for key in PATH_KEYS:
+        group, _, leaf = key.rpartition(".")
+        node = config.get(group) if group else config
+        if isinstance(node, dict) and leaf in node:
+            node[leaf] = absolute(node[leaf])
+    return config
+
+
 def targets(node: Any) -> Iterator[str]:
     """Every `_target_` in a config, however deep."""
     if isinstance(node, dict):
@@ -43,48 +85,59 @@ def targets(node: Any) -> Iterator[str]:
 
 def build(config: Config, key: str) -> Any:
     """The object that `config[key]` describes. It imports, so the config must be the user's own."""
-    return _build(config[key], key)
+    node = config[key]
+    if not isinstance(node, dict):
+        return node
+    if "_target_" not in node:
+        raise CtrsqError(f"{key} has no _target_, so nothing would read its keys.")
+    try:
+        return instantiate({key: _literal(node)}, _convert_="all")[key]
+    except InstantiationException as error:
+        raise _cause(error, key) from None
 
 
 def build_model(config: Config) -> Any:
     """A model, or a name such as `auto`."""
     node = config["model"]
-    named = isinstance(node, dict) and list(node) == ["name"]
-    return node["name"] if named else build(config, "model")
-
-
-def _build(node: Any, key: str) -> Any:
-    if isinstance(node, list):
-        return [_build(item, key) for item in node]
-    if not isinstance(node, dict):
-        return node
-    arguments = {name: _build(value, f"{key}.{name}") for name, value in node.items()}
-    if "_target_" not in arguments:
-        return arguments
-    target = _import(str(arguments.pop("_target_")), key)
-    positional = arguments.pop("_args_", [])
-    for directive in ("_convert_", "_recursive_"):  # arguments are always plain, and always built
-        arguments.pop(directive, None)
-    if arguments.pop("_partial_", False):
-        return partial(target, *positional, **arguments)
-    try:
-        return target(*positional, **arguments)
-    except CtrsqError as error:
-        raise CtrsqError(str(error) if str(error).startswith(key) else f"{key}: {error}") from error
-    except TypeError as error:
-        if len(inspect.trace()) > 1 and "__init__()" not in str(error):
-            raise  # a fault inside the user's class, which its traceback will show
-        raise CtrsqError(f"The keys of {key} do not fit {node['_target_']}: {error}") from error
-
-
-def _import(name: str, key: str) -> Any:
-    if str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))
-    try:
-        return get_object(name)
-    except (ImportError, ValueError) as error:
-        cause = str(error).splitlines()[min(1, str(error).count("\n"))]
+    if not isinstance(node, dict) or "_target_" in node or "name" not in node:
+        return build(config, "model")
+    if others := [key for key in node if key != "name"]:
         raise CtrsqError(
-            f"{key}._target_ is {name}, which cannot be imported: {cause}. "
+            f"model={node['name']} has no key {others[0]}. Choose one that has, such as model=mlp."
+        )
+    return node["name"]
+
+
+def _literal(node: Any) -> Any:
+    """The config is resolved already, and may come from a run folder, so text must stay text.
+
+    `instantiate` resolves more than once, which an escape would not survive.
+    """
+    if isinstance(node, dict):
+        return {key: _literal(value) for key, value in node.items()}
+    if isinstance(node, list | tuple):
+        return [_literal(item) for item in node]
+    if isinstance(node, str) and ("${" in node or node == "???"):
+        return {"_target_": "urllib.parse.unquote", "_args_": [quote(node)]}
+    return node
+
+
+def _cause(error: InstantiationException, key: str) -> BaseException:
+    """What to raise in place of Hydra's wrapper. A fault in the user's class is raised as it is."""
+    cause, text = error.__cause__, str(error)
+    where, named = re.search(r"full_key: (\S+)", text), re.search(r"target '([^']*)'", text)
+    key, target = where[1] if where else key, named[1] if named else "its _target_"
+    if cause is None:
+        return CtrsqError(f"{key}: {text.splitlines()[0]}")
+    if text.startswith("Error locating"):
+        reason = str(cause).splitlines()[min(1, str(cause).count("\n"))]
+        return CtrsqError(
+            f"{key}._target_ is {target}, which cannot be imported: {reason}. "
             "Your module must be in the working folder, or on PYTHONPATH."
-        ) from error
+        )
+    if isinstance(cause, CtrsqError):
+        return cause if str(cause).startswith(key) else CtrsqError(f"{key}: {cause}")
+    at_the_call = cause.__traceback__ is not None and cause.__traceback__.tb_next is None
+    if isinstance(cause, TypeError) and (at_the_call or "__init__()" in str(cause)):
+        return CtrsqError(f"The keys of {key} do not fit {target}: {cause}")
+    return cause

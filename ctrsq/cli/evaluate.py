@@ -1,16 +1,14 @@
 """ctrsq evaluate"""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from hydra.core.override_parser.overrides_parser import OverridesParser
-
 import ctrsq.market.env  # noqa: F401 (a stored env may be a market)
 from ctrsq import storage
-from ctrsq.cli import configs
-from ctrsq.cli.arguments import key_of
+from ctrsq.cli import composition, configs, keys
 from ctrsq.cli.configs import Config, build
-from ctrsq.cli.launch import given_overrides
+from ctrsq.cli.job import given
 from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError
 from ctrsq.market.env import Market
@@ -29,25 +27,24 @@ GROUPS: dict[str, tuple[str, type[Env | RiskMeasure]]] = {
 }  # for each config group, its key in a policy file and its base class
 
 
-def amend_overrides(overrides: list[str]) -> list[str]:
-    """Choose the run's own env and measure, so that their keys exist."""
-    given = {key_of(override): override for override in overrides}
-    if "run" not in given:
-        return overrides
-    value = OverridesParser.create().parse_override(given["run"]).value()
-    run = str(getattr(value, "text", value))
-    changed = {key.partition(".")[0] for key in given} & GROUPS.keys() - given.keys()
-    return [_stored_choice(run, group) for group in sorted(changed)] + overrides
+def implied_choices(name: str, overrides: list[str]) -> list[str]:
+    """The run's own env and measure, so that their keys exist."""
+    if (run := composition.typed_value("run", overrides)) is None:
+        return []
+    asked = keys.given(name, overrides)
+    changed = {key[0] for key in asked.typed} & GROUPS.keys() - asked.choices.keys()
+    return [_stored_choice(run, group) for group in sorted(changed)]
 
 
 def run(config: Config, folder: Path) -> float | None:
-    source, overrides = str(config["run"]), given_overrides()
+    source = str(config["run"])
     stored = files.read_policy_file(source)
-    env, risk = (_choose(group, config, stored, overrides) for group in GROUPS)
+    chosen = map(partial(_choose, config, stored, given()), GROUPS)
+    (env, env_changes), (risk, risk_changes) = chosen
     job = Job(env, risk, seed=config["seed"], eval_paths=config["eval_paths"])
     files.refuse_used(folder)
     figures = stress(job, Policy.from_data(stored["policy"]))
-    changes = [each for each in overrides if "." in key_of(each) and each.startswith(tuple(GROUPS))]
+    changes = env_changes + risk_changes
     title = f"{source} on {type(env).__name__} under {risk!r}"
     notes = [f"Changed: {' '.join(changes)}."] * bool(changes) + wording.score_notes(figures)
     if (files.read_summary(files.locate(source)) or {}).get("log"):
@@ -64,19 +61,37 @@ def run(config: Config, folder: Path) -> float | None:
     return figures["objective"]
 
 
-def _choose(group: str, config: Config, stored: Config, overrides: list[str]) -> Any:
-    """The run's own object with the keys given, or the one that the command line chose instead."""
+def _choose(config: Config, stored: Config, asked: keys.Given, group: str) -> tuple[Any, list[str]]:
+    """The object to score with, and the changes that the user made to the run's own.
+
+    Naming the shipped choice that the run used only says whose keys are meant. Any other choice,
+    and any `_target_` of the user's, describes the whole object.
+    """
     (key, base), run = GROUPS[group], str(config["run"])
-    paths = [path for path in (key_of(each).split(".") for each in overrides) if path[0] == group]
-    node = _stored_node(run, group)
-    if _is_shipped(node) and node["_target_"] == config[group].get("_target_"):
-        if changed := {path[1]: config[group][path[1]] for path in paths if path[1:]}:
-            return _restated_market(stored[key], changed) or build({group: node | changed}, group)
-    elif [group] in paths:
-        return build(config, group)
-    elif paths or "." in stored[key]["kind"] or stored[key]["arguments"] is None:
-        raise CtrsqError(f"To change this run's {group}, add {_stored_choice(run, group)}.")
-    return base.from_spec(stored[key])
+    node, composed, names = _stored_node(run, group), config[group], asked.under(group)
+    if not isinstance(composed, dict):
+        raise CtrsqError(f"{group} must be a choice or a set of keys, not {composed!r}.")
+    own = configs.shipped_choices()[node["_target_"]] if _is_shipped(node) else None
+    choice = f"{group}={asked.choices[group]}" if group in asked.choices else own
+    changes = [choice] if choice and choice != own else []
+    whole = bool(changes) or "_target_" in names
+    changes += [
+        f"{group}.{name}={configs.as_typed(composed[name])}"
+        if name in composed
+        else f"~{group}.{name}"
+        for name in names
+        if name != "_target_"
+    ]
+    if whole:
+        return build(config, group), changes
+    if own and names:
+        changed = {name: composed[name] for name in names if name in composed}
+        kept = {name: value for name, value in node.items() if name not in names}
+        market = _restated_market(stored[key], changed) if len(changed) == len(names) else None
+        return market or build({group: kept | changed}, group), changes
+    if not own and (names or "." in stored[key]["kind"] or stored[key]["arguments"] is None):
+        _stored_choice(run, group)  # it words the refusal
+    return base.from_spec(stored[key]), changes
 
 
 def _restated_market(spec: Spec, changed: Config) -> Market | None:

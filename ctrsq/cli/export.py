@@ -7,9 +7,7 @@ from ctrsq.errors import CtrsqError
 from ctrsq.models import Policy
 from ctrsq.models.export import export_onnx
 from ctrsq.reports.terminal import say
-from ctrsq.runs.folder import read_policy_file
-
-FILE = "policy.onnx"
+from ctrsq.runs.folder import EXPORT, read_policy_file
 
 
 def run(config: Config, folder: Path) -> None:
@@ -17,7 +15,7 @@ def run(config: Config, folder: Path) -> None:
     stored = read_policy_file(source)
     beside = source if source.is_dir() else source.parent
     out = beside if config["out"] is None else Path(str(config["out"])).expanduser()
-    out = out / FILE if out.is_dir() else out
+    out = out / EXPORT if out.is_dir() else out
     if out.suffix != ".onnx":  # which also keeps a slip from replacing one of the run's files
         raise CtrsqError(f"out must be a folder, or a file name that ends in .onnx, not {out}.")
     policy = Policy.from_data(stored["policy"])

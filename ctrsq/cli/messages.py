@@ -1,5 +1,6 @@
 """Errors and warnings as one plain message each. HYDRA_FULL_ERROR=1 brings the traceback back."""
 
+import io
 import logging
 import os
 import signal
@@ -11,6 +12,7 @@ from contextlib import contextmanager
 from importlib import metadata
 
 from ctrsq.errors import CtrsqError, CtrsqWarning
+from ctrsq.reports.text import printable
 
 
 class Terminated(KeyboardInterrupt):
@@ -18,6 +20,8 @@ class Terminated(KeyboardInterrupt):
 
 
 def exit_status(command: Callable[[], int]) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")  # for what libraries print
     try:
         with plain_warnings(), _catching_sigterm():
             return command()
@@ -37,7 +41,7 @@ def exit_status(command: Callable[[], int]) -> int:
 def tell(message: str, *, everywhere: bool = False) -> None:
     """Under torchrun only the first process speaks, unless `everywhere`."""
     if everywhere or is_first_rank():
-        print(message, file=sys.stderr, flush=True)
+        print(printable(message, sys.stderr), file=sys.stderr, flush=True)
 
 
 def is_first_rank() -> bool:
@@ -84,10 +88,13 @@ def _plain_notes() -> Iterator[None]:
 
 @contextmanager
 def _catching_sigterm() -> Iterator[None]:
+    """Unless the program that called has its own way with the signal, as a scheduler's may."""
+
     def terminate(*_: object) -> None:
         raise Terminated
 
-    if threading.current_thread() is not threading.main_thread():
+    untouched = signal.getsignal(signal.SIGTERM) == signal.SIG_DFL
+    if threading.current_thread() is not threading.main_thread() or not untouched:
         yield
         return
     before = signal.signal(signal.SIGTERM, terminate)

@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.table import Table
 
 from ctrsq.reports import wording
+from ctrsq.reports.text import printable
 from ctrsq.reports.wording import Summary
 from ctrsq.runs.events import Listener, Row, Run
 
@@ -18,17 +19,18 @@ def console(*, stderr: bool = False) -> Console:
 
 def say(text: str, style: str | None = None, *, stderr: bool = False) -> None:
     """Print without inserting line breaks, so that paths can be copied."""
-    console(stderr=stderr).print(text, style=style, soft_wrap=True)
+    output = console(stderr=stderr)
+    output.print(printable(text, output.file), style=style, soft_wrap=True)
 
 
 def print_table(columns: Sequence[str], rows: Iterable[Sequence[str]], labels: int = 1) -> None:
     """The first `labels` columns are set left, and the figures right."""
-    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    output, table = console(), Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for index, column in enumerate(columns):
-        table.add_column(column, justify="left" if index < labels else "right", overflow="fold")
+        heading = printable(column, output.file)
+        table.add_column(heading, justify="left" if index < labels else "right", overflow="fold")
     for row in rows:
-        table.add_row(*row)
-    output = console()
+        table.add_row(*(printable(cell, output.file) for cell in row))
     if not output.is_terminal:
         output.width = 240
     output.print(table)

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -18,13 +18,21 @@ POLICY = "policy.pt"
 EVENTS = "tensorboard"
 REPORT = "report.html"
 SUMMARY = "summary.json"
+EXPORT = "policy.onnx"
+SWEEP = "multirun.yaml"
 RESULTS = (SUMMARY, REPORT, POLICY)  # they describe a complete run
-_TRACES = (CHECKPOINT, CONFIG, EVENTS, *RESULTS, ".hydra", "multirun.yaml", "backtest.pt")
+_TRACES = (CHECKPOINT, CONFIG, EVENTS, *RESULTS, ".hydra", SWEEP, "backtest.pt")
+_LOCK = ".lock"
+
+
+def traces(folder: Path) -> list[str]:
+    """What shows that a run has used the folder."""
+    return [name for name in _TRACES if os.path.lexists(folder / name)]
 
 
 def refuse_used(folder: Path) -> None:
     """A new run never overwrites an old one."""
-    if found := [name for name in _TRACES if os.path.lexists(folder / name)]:
+    if found := traces(folder):
         cure = f", or carry that run on with resume={folder}" if found[0] == CHECKPOINT else ""
         raise CtrsqError(
             f"{folder} already holds {found[0]}, and a new run never overwrites an old one. "
@@ -40,16 +48,35 @@ def claim(folder: Path, *, new: bool) -> Iterator[None]:
     elif not folder.is_dir():
         raise CtrsqError(f"There is no run folder at {folder}, so no checkpoint to resume from.")
     with ExitStack() as stack:
+        lock = FileLock(folder / _LOCK, timeout=0)
         try:
             folder.mkdir(parents=True, exist_ok=True)
-            stack.enter_context(FileLock(folder / ".lock", timeout=0))
+            stack.enter_context(lock)
         except Timeout:
             raise CtrsqError(f"{folder} is in use by another process.") from None
         except OSError as error:
             raise CtrsqError(f"The run folder {folder} cannot be written: {error}") from error
         if new:
             refuse_used(folder)  # another run may have come and gone meanwhile
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                if [path.name for path in folder.iterdir()] == [_LOCK]:  # nothing was written
+                    lock.release()  # Windows does not delete a file that is open
+                    (folder / _LOCK).unlink()
+
+
+@contextmanager
+def provisional(folder: Path) -> Iterator[None]:
+    """Afterwards, remove the folder and those above it if they are new and have stayed empty."""
+    absent = [path.absolute() for path in (folder, *folder.parents) if not os.path.lexists(path)]
+    try:
         yield
+    finally:
+        for path in absent:
+            with suppress(OSError):
+                path.rmdir()
 
 
 def locate(run: str | os.PathLike[str]) -> Path:
