@@ -1,6 +1,7 @@
 """Argument checks whose messages name the argument, and the size limits."""
 
 import math
+import sys
 from collections.abc import Iterable
 from numbers import Real
 from typing import Any
@@ -20,6 +21,8 @@ def number(
     """Return `value` as a finite float that is > `above` and ≥ `least`."""
     if isinstance(value, torch.Tensor) and value.numel() == 1:
         value = value.item()
+    if isinstance(value, int) and abs(value) > sys.float_info.max:
+        value = math.inf
     if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise CtrsqError(f"{name} must be a finite number, not {value!r}.")
     result = float(value)
@@ -37,7 +40,8 @@ def count(name: str, value: Any, *, most: int, least: int = 1) -> int:
     if not amount.is_integer():
         raise CtrsqError(f"{name} must be a whole number, not {value!r}.")
     if amount > most:
-        raise CtrsqError(f"{name} is {int(value):,}, past the limit of {most:,}.")
+        shown = f"{int(value):,}" if amount < 1e18 else f"{amount:g}"
+        raise CtrsqError(f"{name} is {shown}, past the limit of {most:,}.")
     return int(value)
 
 

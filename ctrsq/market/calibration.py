@@ -14,6 +14,7 @@ from ctrsq.market.estimates import Estimates, estimate, fewest_rows, split_covar
 from ctrsq.market.history import History
 from ctrsq.market.price_options import Options
 
+MOST_ROWS = 10**13  # that a span of years counts as: more than any file has, yet no overflow
 FEWEST_BLOCKS = 4  # that do not overlap
 logger = logging.getLogger("ctrsq")
 
@@ -45,10 +46,16 @@ class Recipe:
         """The number of rebalancings in a horizon."""
         if self.steps is not None:
             return checks.count("steps", self.steps, most=checks.MAX_STEPS)
-        rows = round(self.horizon * periods_per_year)
-        return max(1, min(rows, max(12, round(12 * self.horizon))))
+        steps = max(1, min(self.horizon * periods_per_year, max(12, 12 * self.horizon)))
+        if steps > checks.MAX_STEPS + 0.5:
+            raise CtrsqError(
+                f"A horizon of {self.horizon:g} years takes more than the limit of "
+                f"{checks.MAX_STEPS:,} steps. Lower env.horizon."
+            )
+        return round(steps)
 
     def fit(self, history: History, announce: bool = False) -> Market:
+        checks.count("The number of assets", len(history.assets), most=checks.MAX_DIMENSION)
         estimates = estimate(history, self.mu_shrinkage)
         given = self._given_mu(history.assets)
         arguments: dict[str, Any] = {
@@ -98,7 +105,7 @@ class Recipe:
                 f"Resampling needs a row of prices for each step, but steps={steps} is finer than "
                 f"{periods} rows a year. Lower env.steps."
             )
-        length, clock = round(rows), history.clock
+        length, clock = round(min(rows, MOST_ROWS)), history.clock
         starts = np.flatnonzero(np.isin(clock + length, clock))
         needed = max(fewest_rows(len(history.assets)), (FEWEST_BLOCKS - 1) * length)
         if len(starts) < needed:

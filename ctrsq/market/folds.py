@@ -10,7 +10,7 @@ from ctrsq import checks
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.learning import Settings
 from ctrsq.market.allocation import warn_of_money_unit
-from ctrsq.market.calibration import Recipe
+from ctrsq.market.calibration import MOST_ROWS, Recipe
 from ctrsq.market.env import Market
 from ctrsq.market.estimates import fewest_rows
 from ctrsq.market.history import History
@@ -19,6 +19,7 @@ from ctrsq.risk import RiskMeasure
 
 WARMUP = 3.0  # years
 MOST_FOLDS = 2000
+MOST_LOG_GROWTH = 700  # that a float can hold
 PLAIN = ("seed", "cost", "warmup", "window")
 
 
@@ -46,7 +47,7 @@ class Plan:
     window: float | None
 
     def __post_init__(self) -> None:
-        checks.count("seed", self.seed, least=0, most=2**32 - 1)
+        object.__setattr__(self, "seed", checks.count("seed", self.seed, least=0, most=2**32 - 1))
         if not isinstance(self.risk, RiskMeasure):
             raise CtrsqError(
                 f"The risk measure must be such as ctrsq.CVaR(0.1), not {self.risk!r}."
@@ -59,6 +60,9 @@ class Plan:
         for name, years in (("warmup", self.warmup), ("window", self.window)):
             if years is not None:
                 checks.number(name, years, above=0)
+        rate = self.recipe.cash_rate
+        if rate and checks.number("cash_rate", rate) * self.history.spans.sum() > MOST_LOG_GROWTH:
+            raise CtrsqError(f"cash_rate is a fraction a year, so {rate:g} is huge. 5% is 0.05.")
         if type(self.trainer) is not Settings:
             raise CtrsqError("A backtest needs the default trainer, a ctrsq.Settings.")
         if self.recipe.contribution:
@@ -68,7 +72,7 @@ class Plan:
     def folds(self) -> list[Fold]:
         """They depend on the dates alone."""
         periods, last = self.history.periods_per_year, len(self.history) - 1
-        length, steps = round(self.recipe.horizon * periods), self.recipe.grid(periods)
+        length, steps = self._rows(self.recipe.horizon), self.recipe.grid(periods)
         if steps > length:
             raise CtrsqError(
                 f"A horizon of {self.recipe.horizon:g} years has {length} rows of these prices, "
@@ -79,7 +83,7 @@ class Plan:
         offsets = np.round(np.arange(steps) * length / steps).astype(int).tolist()
         return [
             Fold(
-                0 if self.window is None else max(0, start - round(self.window * periods)),
+                0 if self.window is None else max(0, start - self._rows(self.window)),
                 [start + offset for offset in offsets if start + offset < last],
                 min(start + length, last),
                 start + length <= last,
@@ -100,10 +104,13 @@ class Plan:
         warn_of_money_unit(market, self.risk)
         return market
 
+    def _rows(self, years: float) -> int:
+        return round(min(years * self.history.periods_per_year, MOST_ROWS))
+
     def _first_trade(self) -> int:
         history, periods = self.history, self.history.periods_per_year
         least = fewest_rows(len(history.assets)) - 1
-        row = max(least, round((self.warmup or self.window or WARMUP) * periods))
+        row = max(least, self._rows(self.warmup or self.window or WARMUP))
         if self.warmup is None and self.window is None and len(history) - 1 < row + periods:
             row = max(least, min(row, len(history) // 2))
             if row + 2 < len(history):
