@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from ctrsq.envs import Box, Env, Execution, LinearQuadratic, Portfolio
+from ctrsq.errors import CtrsqWarning
 from ctrsq.evaluation.baseline import constant
 from ctrsq.evaluation.gap import measure_gap
 from ctrsq.evaluation.problems import PROBLEMS
@@ -181,6 +182,7 @@ def test_subclasses_get_a_closed_form_only_if_it_still_holds():
         (Portfolio(steps=5), Linear()),  # leverage without end
         (LinearQuadratic(steps=10), Exponential(20.0)),  # every policy scores −∞
         (Execution(), CVaR()),
+        (Portfolio(steps=2, min_weight=0.5, max_weight=0.5 + 1e-9), CVaR()),
         (Portfolio([0.1] * 3, [0.2] * 3, min_weight=0), CVaR()),
     ],
 )
@@ -221,3 +223,25 @@ def test_a_policy_that_remembers_its_rewards_is_simulated():
 
     gap, se = measure_gap(env, risk, anxious, reference, paths=4000)
     assert gap > 10 * se > 0
+
+
+class Narrow(TwoPeaks):
+    def drift(self, t, x, a):
+        if x.abs().max() > 3:
+            raise ValueError("out of range")
+        return super().drift(t, x, a)
+
+
+def test_an_env_that_fails_on_the_grid_is_named():
+    with pytest.warns(CtrsqWarning, match="Narrow.drift raised ValueError.*out of range"):
+        assert find_reference(Narrow([0.0], 1.0, 5, actions=Box([-2.0], [2.0])), Linear()) is None
+
+
+def test_a_fault_of_the_solver_is_not_taken_for_a_missing_reference(monkeypatch):
+    env = TwoPeaks([0.0], 1.0, steps=2, actions=Box([-2.0], [2.0]))
+    reference = find_reference(env, Linear())
+    monkeypatch.setattr("ctrsq.evaluation.induction.Induction.run", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        find_reference(env, Linear())
+    with pytest.raises(ZeroDivisionError):
+        measure_gap(env, Linear(), reference.policy, reference)

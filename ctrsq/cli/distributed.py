@@ -20,11 +20,9 @@ def process_group(device: str) -> Iterator[None]:
     if os.environ.get("WORLD_SIZE", "1") == "1" or "RANK" not in os.environ:
         yield
         return
-    on_gpu = choose_device(device).type == "cuda"
-    if on_gpu:
-        torch.cuda.set_device(int(os.environ.get("LOCAL_RANK", "0")))
+    backend = _take_device(choose_device(device))
     handler = signal.signal(signal.SIGTERM, signal.SIG_DFL)  # Python's cannot run during the wait
-    dist.init_process_group("cpu:gloo,cuda:nccl" if on_gpu else "gloo", timeout=PATIENCE)
+    dist.init_process_group(backend, timeout=PATIENCE)
     signal.signal(signal.SIGTERM, handler)
     try:
         yield
@@ -37,3 +35,17 @@ def process_group(device: str) -> Iterator[None]:
         ) from error
     finally:
         dist.destroy_process_group()
+
+
+def _take_device(device: torch.device) -> str:
+    """Spread this machine's processes over its GPUs, and name the backend that suits them.
+
+    NCCL refuses two processes on one GPU, where gloo serves.
+    """
+    if device.type != "cuda":
+        return "gloo"
+    gpus = range(torch.cuda.device_count()) if device.index is None else [device.index]
+    place = int(os.environ.get("LOCAL_RANK", "0"))
+    torch.cuda.set_device(gpus[place % len(gpus)])
+    sharing = int(os.environ.get("LOCAL_WORLD_SIZE", place + 1)) > len(gpus)
+    return "gloo" if sharing else "cpu:gloo,cuda:nccl"

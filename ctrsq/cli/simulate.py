@@ -4,6 +4,7 @@ from pathlib import Path
 
 from ctrsq.cli.configs import Config, build
 from ctrsq.errors import CtrsqError
+from ctrsq.evaluation.hosting import on_cpu
 from ctrsq.evaluation.recording import simulate_log
 from ctrsq.reports.terminal import say
 from ctrsq.rollout.log_file import write_log
@@ -18,6 +19,6 @@ def run(config: Config, folder: Path) -> None:
     path = folder / "log.parquet" if config["out"] is None else Path(config["out"])
     env, risk = build(config, "env"), build(config, "oce")
     with isolated(threads=1, seed=0):
-        log = simulate_log(env, risk, **{key: config[key] for key in OPTIONS})
+        log = simulate_log(on_cpu(env), risk, **{key: config[key] for key in OPTIONS})
     write_log(path, log)
     say(f"Wrote {len(log.starts) - 1:,} episodes, {len(log.t):,} rows, to {path}")

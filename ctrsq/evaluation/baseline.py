@@ -15,6 +15,7 @@ from ctrsq.envs import Env
 from ctrsq.envs.constant import Constant
 from ctrsq.errors import CtrsqError
 from ctrsq.evaluation import search
+from ctrsq.evaluation.hosting import on_cpu
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor, Simulator, time_grid
 
@@ -30,7 +31,7 @@ def constant(action: Tensor) -> Actor:
 @torch.no_grad()
 def best_constant(env: Env, risk: RiskMeasure, seed: int = 0) -> Tensor:
     """The best action [m] to hold throughout, in float64."""
-    trial, actions = _Trial(env, risk, seed), env.actions
+    trial, actions = _Trial(on_cpu(env), risk, seed), env.actions
     action = actions.center()
     if actions.dimension <= 3:
         for component in range(actions.dimension):

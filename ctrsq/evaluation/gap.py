@@ -8,12 +8,14 @@
 """
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ctrsq.envs import Env
 from ctrsq.evaluation.baseline import precise_simulator
+from ctrsq.evaluation.hosting import attempt
 from ctrsq.evaluation.induction import Induction, Sweep, Worth, can_induct
 from ctrsq.evaluation.references import Reference
 from ctrsq.evaluation.references.mean_variance import exact_objective
@@ -59,10 +61,7 @@ def measure_gap(
 def _induced_objective(env: Env, risk: RiskMeasure, actor: Actor) -> tuple[float, float] | None:
     if not can_induct(env, risk) or env.steps > _MOST_STEPS:
         return None
-    try:
-        return _induce(env, risk, actor)
-    except Exception:  # the nodes lie far outside the states that a user's env was written for
-        return None
+    return attempt("The gap by backward induction", partial(_induce, actor=actor), env, risk)
 
 
 def _induce(env: Env, risk: RiskMeasure, actor: Actor) -> tuple[float, float] | None:

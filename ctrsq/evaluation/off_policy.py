@@ -149,7 +149,7 @@ def _terms(
     away = (action - values.mode) * scales.lever(states) / scales.action_unit
     away = away[..., : scales.problem.actions.dimension].double()
     of_value, of_q = basis.of_value(states), basis.of_q(states, away)
-    growth = torch.as_tensor(then.unit / now.unit)[..., None]
+    growth = torch.as_tensor(then.unit / now.unit, device=dt.device)[..., None]
     change = growth * basis.of_value(later) - of_value
     weight = scales.typicality(states) ** 2 * (dt > 0)  # outlying states are the noisiest
     tests = torch.cat([of_value, of_q], -1) * weight[..., None]

@@ -12,6 +12,7 @@ from torch import Tensor
 from ctrsq import checks
 from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError, warn
+from ctrsq.evaluation.hosting import on_cpu
 from ctrsq.learning import Learner, Settings
 from ctrsq.models import Policy
 from ctrsq.models.following import Following, KnownJ
@@ -79,7 +80,7 @@ def evaluate_policy(
         log = read_log(log, len(env.x0), env.actions.size)
     rewarded = env.overrides("reward") or (log is not None and log.reward is not None)
     model = Following(_actor(env, policy, rewarded), _deviations(env, std), known_J)
-    learner = _Evaluator(env, risk, model, seed, settings=chosen, log=log)
+    learner = _Evaluator(on_cpu(env), risk, model, seed, settings=chosen, log=log)
     while not learner.done:
         learner.step()
     if chosen.iterations is None and not learner.schedule.settled:

@@ -1,9 +1,12 @@
 """Scoring a saved policy on a problem that may differ from the one it was trained on."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from ctrsq.errors import CtrsqError, warn
+from ctrsq.evaluation.hosting import on_cpu
 from ctrsq.evaluation.references import find_reference
 from ctrsq.models import Policy
 from ctrsq.rollout import State
@@ -14,6 +17,7 @@ from ctrsq.runs.summary import Summary, Trial, compare
 
 def stress(job: Job, policy: Policy) -> Summary:
     """The policy keeps its own budget. Its actions are projected onto the env's limits."""
+    job = replace(job, env=on_cpu(job.env))
     env, trained = job.env, policy.problem
     for name, before, now in (
         ("the state's size", len(trained.x0), len(env.x0)),

@@ -20,6 +20,7 @@ from ctrsq.envs import Env
 from ctrsq.envs.constant import Constant
 from ctrsq.evaluation import search
 from ctrsq.evaluation.baseline import best_constant
+from ctrsq.evaluation.hosting import attempt
 from ctrsq.evaluation.induction import Chooser, Induction, Sweep, Worth, can_induct
 from ctrsq.evaluation.references.base import Reference, step_index
 from ctrsq.evaluation.spline import Axis
@@ -35,10 +36,7 @@ _MOST_ERROR = 1e-2  # as a share of the outcome's spread
 def solve(env: Env, risk: RiskMeasure) -> Reference | None:
     if not can_induct(env, risk) or env.actions.dimension != 1:
         return None
-    try:
-        return _solve(env, risk)
-    except Exception:  # the nodes lie far outside the states that a user's env was written for
-        return None
+    return attempt("A reference by backward induction", _solve, env, risk)
 
 
 def _locate(
@@ -64,6 +62,8 @@ def _locate(
 
 def _solve(env: Env, risk: RiskMeasure) -> Reference | None:
     usual = env.actions.center() if env.actions.bounded else best_constant(env, risk)
+    if len(_candidates(env, float(usual[0]))) < 3:  # the limits leave no room to search
+        return None
     choose = partial(_choose, env, float(usual[0]))
     located = _locate(env, risk, choose, usual)
     if located is None:
@@ -100,6 +100,13 @@ def _solve(env: Env, risk: RiskMeasure) -> Reference | None:
     return Reference(value, fine.budget, policy, method, error=error)
 
 
+def _candidates(env: Env, usual: float) -> Tensor:
+    low, high = env.actions.low[0], env.actions.high[0]
+    points = search.spread_over(low, high, usual, 21)
+    idle = points.new_zeros(1).clamp(low, high)  # often the riskless action
+    return torch.cat([points[points.abs() > 1e-9], idle]).unique()
+
+
 def _choose(env: Env, usual: float, t: float, nodes: Tensor, worth: Worth) -> Tensor:
     """The best action at each node. Among equals, the one nearest to the usual action."""
     actions = env.actions
@@ -109,9 +116,7 @@ def _choose(env: Env, usual: float, t: float, nodes: Tensor, worth: Worth) -> Te
         values = worth(search.complete(actions, free[..., None]))
         return values - (1e-13 * values.abs() + 1e-100) * (free - usual).abs()
 
-    points = search.spread_over(actions.low[0], actions.high[0], usual, 21)
-    idle = points.new_zeros(1).clamp(actions.low[0], actions.high[0])  # often the riskless action
-    points = torch.cat([points[points.abs() > 1e-9], idle]).unique()
+    points = _candidates(env, usual)
     best = search.maximise_line(merit, points, rounds=2 if actions.bounded else 3)
     return search.complete(actions, best[..., None])
 
