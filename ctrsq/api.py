@@ -8,9 +8,11 @@ import torch
 
 from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError
+from ctrsq.evaluation.hosting import on_cpu
 from ctrsq.learning import Settings
 from ctrsq.learning.replanning import plan_from
 from ctrsq.models import Model, Policy
+from ctrsq.reports.exports import StaleExport
 from ctrsq.reports.run_page import Report
 from ctrsq.reports.tensorboard import Dashboard
 from ctrsq.risk import RiskMeasure
@@ -76,7 +78,7 @@ def replan(
         stored = read_policy_file(run)
         policy, weights = Policy.from_data(stored["policy"]), stored["value"]
         env, risk = (
-            env or Env.from_spec(stored["env"]),
+            on_cpu(env) if env else Env.from_spec(stored["env"]),
             risk or RiskMeasure.from_spec(stored["risk"]),
         )
     else:
@@ -89,5 +91,5 @@ def replan(
 
 
 def file_reports(folder: Path) -> list[Listener]:
-    """The listeners that write TensorBoard's events and report.html."""
-    return [Dashboard(folder / EVENTS), Report(folder / REPORT)]
+    """The listeners that write TensorBoard's events and report.html, and remove an old export."""
+    return [StaleExport(folder), Dashboard(folder / EVENTS), Report(folder / REPORT)]

@@ -1,14 +1,26 @@
 """The page, the dashboard and the wording."""
 
+import io
 import re
+import sys
+import warnings
 from html.parser import HTMLParser
 
 import pytest
 import torch
+from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from tensorboard.backend.event_processing.plugin_event_multiplexer import EventMultiplexer
+from tensorboard.context import RequestContext
+from tensorboard.plugins.base_plugin import TBContext
+from tensorboard.plugins.hparams.backend_context import Context
 
 import ctrsq
-from ctrsq.reports import terminal, wording
+from ctrsq.cli import messages
+from ctrsq.reports import fonts, plots, terminal, wording
+from ctrsq.reports.tensorboard import Dashboard
+from ctrsq.runs.job import Job
+from ctrsq.runs.loop import run_job
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
 
@@ -103,3 +115,54 @@ def test_the_terminal_reads_no_markup(capsys):
     terminal.print_table(["[bold]name"], [["[/red] :smile:"]])
     out = capsys.readouterr().out
     assert "[bold]name" in out and "[/red] :smile:" in out
+
+
+def test_hparams_has_a_column_for_the_keys_of_every_run(tmp_path):
+    trainer = ctrsq.Settings(iterations=1, paths=16)
+    for name, risk in (("mv", ctrsq.MeanVariance()), ("power", ctrsq.Power())):
+        job = Job(ctrsq.Portfolio(min_weight=0, steps=1), risk, trainer=trainer, eval_paths=64)
+        run_job(job, listeners=[Dashboard(tmp_path / name)])
+    runs = EventMultiplexer().AddRunsFromDirectory(str(tmp_path)).Reload()
+    tab = Context(TBContext(data_provider=MultiplexerDataProvider(runs, str(tmp_path))))
+    request = RequestContext()
+    table = tab.experiment_from_metadata(request, "", True, tab.hparams_metadata(request, ""), [])
+    assert {"oce.alpha", "oce.gamma"} <= {column.name for column in table.hparam_infos}
+    assert "final/objective" in {column.name.tag for column in table.metric_infos}
+
+
+@pytest.mark.parametrize(
+    ("encoding", "name", "shown"),
+    [
+        ("utf-8", "a\x1b[2J\x9b\r\u202eb", r"a\x1b[2J\x9b\r\u202eb"),
+        ("utf-8", "トヨタ ±", "トヨタ ±"),
+        ("cp1252", "トé ±", r"\u30c8é ±"),
+        ("ascii", "1\u00a0± 2", "1 +/- 2"),
+    ],
+)
+def test_any_name_can_be_printed_and_none_steers_the_terminal(encoding, name, shown, monkeypatch):
+    stream = io.TextIOWrapper(io.BytesIO(), encoding)
+    monkeypatch.setattr(sys, "stdout", stream)
+    monkeypatch.setattr(sys, "stderr", stream)
+    terminal.say(name)
+    terminal.print_table([name], [[name]])
+    messages.tell(name)
+    assert stream.buffer.getvalue().decode(encoding).count(shown) == 4
+
+
+def drawn(name):
+    with plots.figure(size=(2, 1)) as (drawing, (ax,)):
+        ax.set_title(name)
+        plots.png(drawing)
+        return ax.get_title("left")
+
+
+def test_a_name_is_drawn_in_a_font_that_has_it():
+    with warnings.catch_warnings(action="error"):
+        assert drawn("\u210a") == "\u210a"  # of matplotlib's own fonts, the default lacks it
+
+
+def test_a_name_that_no_font_has_is_spelled_out_with_a_warning(monkeypatch):
+    monkeypatch.setattr(fonts, "_family_with", lambda character: None)
+    with pytest.warns(ctrsq.CtrsqWarning, match="No installed font has 株") as caught:
+        assert drawn("A株\x1b") == r"A\u682a\x1b"
+    assert len(caught) == 1

@@ -1,7 +1,6 @@
 """One look for every plot. No window opens, and matplotlib's global settings are left alone."""
 
 import io
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -9,6 +8,8 @@ from typing import Any
 import matplotlib
 from cycler import cycler
 from matplotlib.figure import Figure
+
+from ctrsq.reports.fonts import make_legible
 
 # Okabe and Ito's palette, which stays distinct under colour blindness
 PALETTE = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#8C8C8C"]
@@ -48,9 +49,8 @@ def figure(
 
 def png(drawing: Figure) -> bytes:
     buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        drawing.savefig(buffer, format="png", dpi=130)
+    make_legible(drawing)
+    drawing.savefig(buffer, format="png", dpi=130)
     return buffer.getvalue()
 
 

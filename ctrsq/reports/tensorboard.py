@@ -49,12 +49,19 @@ class Dashboard(Listener):
             self.writer.add_scalar(tag, value, row["iteration"])
 
     def scored(self, run: Run, scores: dict[str, Score], summary: Summary) -> None:
+        """Unlike `add_hparams`, this writes no schema, as one run's would be taken for all."""
+        from torch.utils.tensorboard.summary import hparams as summaries
+
         hparams = {
             key: value if isinstance(value, int | float | str) else str(value)
             for key, value in run.description.items()
         }
         final = {f"final/{key}": float(summary[key]) for key in _FINAL if summary[key] is not None}
-        self.writer.add_hparams(hparams, final, run_name=".", global_step=summary["iterations"])
+        _schema, *session = summaries(hparams, final)
+        for each in session:
+            self.writer.file_writer.add_summary(each, summary["iterations"])
+        for tag, value in final.items():
+            self.writer.add_scalar(tag, value, summary["iterations"])
         self.writer.flush()
 
     def close(self) -> None:
