@@ -3,16 +3,21 @@
 import csv
 import json
 import math
+import signal
+import sys
 from pathlib import Path
 from statistics import fmean, stdev
 
 import pytest
+from filelock import FileLock
 from hydra._internal.hydra import Hydra
 from omegaconf import OmegaConf
 
 from ctrsq.cli.main import main
 from ctrsq.cli.sweep import _workers
 from ctrsq.reports.wording import with_error
+from ctrsq.runs.events import Listener
+from ctrsq.runs.folder import read_checkpoint
 
 SMALL = ["env.steps=5", "trainer.paths=16", "trainer.iterations=2", "eval_paths=256"]
 
@@ -50,6 +55,7 @@ def test_a_failed_job_loses_no_other_and_one_table_ends_the_sweep(capsys, monkey
     rows = list(csv.DictReader(Path("my sweep/results.csv").read_text().splitlines()))
     assert [(row["seed"], bool(row["error"])) for row in rows[1:3]] == [("1", True), ("0", False)]
     assert not Path("my sweep/0").exists()
+    assert "seed=1" in Path("my sweep/3/.hydra/overrides.yaml").read_text()
     assert result("my sweep/3") == alone("oce.alpha=2", "seed=1")
     assert sweep("seed=0,1") == 2  # the folder is used
 
@@ -67,8 +73,34 @@ def test_a_requeued_job_carries_on_in_its_folder(monkeypatch):
     assert result("my sweep/0")["seed"] == 3
 
 
-def test_a_mistyped_key_stops_a_sweep_before_it_starts(capsys):
-    assert sweep("oce.alhpa=1,2") == 2
+def test_a_preempted_job_outlives_sigterm_and_saves_before_it_is_requeued(monkeypatch):
+    class Scheduler(Listener):
+        def stepped(self, run, row):
+            if number := {1: signal.SIGTERM, 3: signal.SIGUSR2}.get(row["iteration"]):
+                signal.raise_signal(number)
+
+    monkeypatch.setattr("ctrsq.cli.train.file_reports", lambda folder: [Scheduler()])
+    as_submitit = {signal.SIGTERM: lambda *_: None, signal.SIGUSR2: lambda *_: sys.exit(144)}
+    before = {number: signal.signal(number, handler) for number, handler in as_submitit.items()}
+    try:
+        with pytest.raises(SystemExit, match="144"):
+            sweep("trainer.iterations=9")
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+    assert read_checkpoint(Path("my sweep/0"))["iteration"] == 3
+
+
+def test_a_mistyped_key_stops_a_sweep_before_it_starts(capsys, monkeypatch):
+    def as_windows(path, **options):
+        if path.name == ".lock":
+            with FileLock(path, timeout=0):  # which raises while the sweep holds it
+                pass
+        unlink(path, **options)
+
+    unlink = Path.unlink
+    monkeypatch.setattr(Path, "unlink", as_windows)
+    assert sweep("oce.alhpa=1,2", "hydra.sweep.dir=sweeps/first") == 2
     assert "oce.alhpa" in capsys.readouterr().err
     assert not list(Path().iterdir())
 

@@ -14,6 +14,11 @@ from ctrsq.learning import ranks
 
 T = TypeVar("T")
 
+# Schedulers warn with the last two, which Windows lacks.
+_SIGNALS = [
+    each for each in signal.Signals if each.name in ("SIGINT", "SIGTERM", "SIGUSR1", "SIGUSR2")
+]
+
 
 @contextmanager
 def isolated(threads: int, seed: int) -> Iterator[None]:
@@ -49,19 +54,21 @@ def on_first_rank(function: Callable[[], T]) -> T:
 
 
 class StopRequest:
-    """Holds back Ctrl-C and SIGTERM, so that the run can save between iterations.
+    """Holds back a signal that would end the process, so that the run can save between iterations.
 
-    The signal is delivered when the block ends. A second one, a second later, does not wait.
+    The signal's own handler decides. If it returns, training goes on: a scheduler may announce a
+    preemption with SIGTERM, and requeue the job on a later signal. If it raises, or if there is
+    none, that takes effect when the block ends. A second stop, a second later, does not wait.
     """
 
     def __init__(self, enabled: bool) -> None:
-        self.enabled = enabled
-        self.number, self.when, self.stopping = 0, 0.0, False
+        self.enabled, self.stopping, self.when = enabled, False, 0.0
+        self.stop: BaseException | int | None = None  # what was raised, or a signal with no handler
         self.handlers: dict[int, Callable | int] = {}
 
     def __enter__(self) -> "StopRequest":
         if self.enabled and threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
+            for number in _SIGNALS:
                 handler = signal.getsignal(number)
                 if handler is not None and handler != signal.SIG_IGN:
                     self.handlers[number] = handler
@@ -71,19 +78,29 @@ class StopRequest:
     def __exit__(self, kind: type | None, *_: object) -> None:
         for number, handler in self.handlers.items():
             signal.signal(number, handler)
-        if kind is None and (self.number or self.stopping):
-            if self.number:
-                signal.raise_signal(self.number)
+        if kind is None and isinstance(self.stop, BaseException):
+            raise self.stop
+        if kind is None and (self.stop or self.stopping):
+            if isinstance(self.stop, int):
+                signal.raise_signal(self.stop)
             raise KeyboardInterrupt
 
     def agreed(self, like: torch.Tensor) -> bool:
         """Whether any rank has been asked to stop. Every rank must call."""
         if self.enabled:
-            self.stopping = bool(ranks.average([like.new_tensor(self.number)])[0] > 0)
+            self.stopping = bool(ranks.average([like.new_tensor(self.stop is not None)])[0] > 0)
         return self.stopping
 
-    def _note(self, number: int, _: object) -> None:
-        if not self.number:
-            self.number, self.when = number, time.monotonic()
+    def _note(self, number: int, frame: object) -> None:
+        handler = self.handlers[number]
+        stop: BaseException | int = number
+        if callable(handler):
+            try:
+                handler(number, frame)
+                return
+            except BaseException as raised:
+                stop = raised
+        if self.stop is None:
+            self.stop, self.when = stop, time.monotonic()
         elif time.monotonic() - self.when > 1:
-            raise KeyboardInterrupt
+            raise stop if isinstance(stop, BaseException) else KeyboardInterrupt
