@@ -1,5 +1,7 @@
+import io
 import json
 import shutil
+import sys
 
 import pandas as pd
 import pytest
@@ -47,7 +49,10 @@ def test_a_run_names_its_market_and_resumes_without_the_file(run, tmp_path):
     assert (market["assets"], market["periods_per_year"]) == (NAMES, 52)
     assert "<script>" not in (run / "report.html").read_text()
     copy = shutil.copytree(run, tmp_path / "run")
+    (copy / "policy.onnx").write_text("the policy of two iterations")
+    assert main(["train", f"resume={copy}"]) == 0 and (copy / "policy.onnx").exists()
     assert main(["train", f"resume={copy}", "trainer.iterations=3"]) == 0
+    assert not (copy / "policy.onnx").exists()
     assert Env.from_spec(read_policy_file(copy)["env"]).mu == market["mu"]
 
 
@@ -96,7 +101,9 @@ def test_a_risk_aversion_in_the_wrong_unit_is_called_out():
         warn_of_money_unit(ctrsq.Portfolio(x0=100_000), ctrsq.MeanVariance(1.0))
 
 
-def test_backtest_writes_a_page_and_resumes_from_its_folder_alone(prices, tmp_path, capsys):
+def test_backtest_writes_a_page_and_resumes_from_its_folder_alone(
+    prices, tmp_path, capsys, monkeypatch
+):
     keys = [f"env.prices={prices}", "oce=cvar", *QUICK, f"hydra.run.dir={tmp_path}"]
     assert main(["backtest", *keys]) == 0
     out, err = capsys.readouterr()
@@ -106,9 +113,14 @@ def test_backtest_writes_a_page_and_resumes_from_its_folder_alone(prices, tmp_pa
     assert "does not plan for costs" in page and "2 of 2 folds did NOT converge" in page
     for name in ("folds/0001.pt", "weights.csv"):
         (tmp_path / name).unlink()
-    assert main(["backtest", f"resume={tmp_path}"]) == 0
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "stdout", legacy := io.TextIOWrapper(io.BytesIO(), "gbk"))
+        assert main(["backtest", f"resume={tmp_path}", "oce=cvar", "env.steps=4"]) == 0
+    assert b"Sharpe ratio less" in legacy.buffer.getvalue()
+    assert b"\\" not in legacy.buffer.getvalue().partition(b"Run folder")[0]
     assert (tmp_path / "weights.csv").read_text() == weights
-    assert main(["backtest", f"resume={tmp_path}", "cost=0"]) == 2
+    (tmp_path / "free.yaml").write_text("defaults: [backtest, _self_]\ncost: 0")
+    assert main(["backtest", f"resume={tmp_path}", f"-cd={tmp_path}", "-cn=free"]) == 2
     assert main(["backtest", *keys, "cost=0"]) == 2
     assert "differs in: cost" in capsys.readouterr().err
 
@@ -134,3 +146,20 @@ def test_any_env_has_a_frontier_but_only_a_portfolio_an_allocation():
         allocate(frontier.points[0.5].policy, None)
     with pytest.raises(ctrsq.CtrsqError, match="no risk aversion"):
         trace_frontier(Job(env, ctrsq.Linear()))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"horizon": 1e9}, "limit of 100,000 steps"),
+        ({"horizon": 1e308}, "limit of 100,000 steps"),
+        ({"horizon": 1e308, "steps": 4, "resample": True}, "Too few rows"),
+        ({"warmup": 1e308}, "Too few rows"),
+        ({"window": 1e308}, "Too few rows"),
+        ({"cash_rate": 1e9}, "is huge"),
+        ({"seed": 10**400}, "finite number"),
+    ],
+)
+def test_a_huge_size_is_refused_before_it_is_allocated(options, message):
+    with pytest.raises(ctrsq.CtrsqError, match=message):
+        ctrsq.backtest(random_prices(), ctrsq.MeanVariance(), **options)

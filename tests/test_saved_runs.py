@@ -101,3 +101,43 @@ def test_evaluate_refuses_a_problem_that_the_policy_cannot_act_in(
 ):
     assert evaluate(run, tmp_path / "out", change) == 2
     assert message in capsys.readouterr().err and not (tmp_path / "out").exists()
+
+
+CRASH = "mu: [-0.3, -0.4]"
+OWN_CONFIGS = {
+    "env/crash.yaml": f"_target_: ctrsq.Portfolio\nsteps: 50\n{CRASH}",
+    "env/portfolio.yaml": "_target_: ctrsq.Portfolio\nsteps: 7\nx0: 1.0",
+    "oce/timid.yaml": "defaults: [mv, _self_]\nalpha: 9.0",
+    "keys.yaml": f"defaults: [evaluate, _self_]\nenv: {{{CRASH}}}\noce: {{alpha: 1.0}}",
+    "choice.yaml": "defaults: [evaluate, {override env: crash}, _self_]",
+    "more/scenario/crash.yaml": f"# @package _global_\nenv: {{{CRASH}}}",
+}
+
+
+@pytest.mark.parametrize(
+    ("arguments", "drift", "steps", "alpha"),
+    [
+        ("env=crash oce=timid", -0.3, 50, 9.0),
+        ("-cn keys", -0.3, 50, 1.0),  # the shipped default, but not the run's
+        ("-cn choice env.steps=5", -0.3, 5, 2.0),
+        ("+scenario=crash hydra.searchpath=[{conf}/more]", -0.3, 50, 2.0),
+        ("env=portfolio oce={{alpha:4}}", 0.15, 7, 4.0),
+        ("env.x0=1 oce=mv", 0.15, 50, 2.0),  # neither asks for more than it says
+        ("~env.steps", 0.15, 1000, 2.0),
+    ],
+)
+def test_evaluate_heeds_a_change_wherever_it_is_written(
+    run, tmp_path, monkeypatch, arguments, drift, steps, alpha
+):
+    def score(job, policy):
+        jobs.append(job)
+        return run.summary
+
+    jobs, conf = [], tmp_path / "conf"
+    monkeypatch.setattr("ctrsq.cli.evaluate.stress", score)
+    for name, text in OWN_CONFIGS.items():
+        (conf / name).parent.mkdir(parents=True, exist_ok=True)
+        (conf / name).write_text(text)
+    result = evaluate(run, tmp_path / "out", f"-cd={conf}", *arguments.format(conf=conf).split())
+    assert (jobs[0].env.mu[0], jobs[0].env.steps, jobs[0].risk.alpha) == (drift, steps, alpha)
+    assert result["changes"]

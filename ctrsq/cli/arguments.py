@@ -11,6 +11,7 @@ from ctrsq.errors import CtrsqError
 
 # Their values are taken as typed, so spaces, ^, & and brackets need no quoting for Hydra.
 PATH_KEYS = ("data", "resume", "run", "out", "env.prices", "hydra.run.dir", "hydra.sweep.dir")
+_TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 _SHOWING = ("cfg", "package", "info")
 
 
@@ -33,7 +34,7 @@ def read(command: str, argv: list[str]) -> argparse.Namespace:
     for names in ("--config-dir -cd", "--config-path -cp", "--config-name -cn", "--package -p"):
         add(*names.split())
     one_of("--cfg", "-c", choices=["job", "hydra", "all"])
-    one_of("--info", "-i", nargs="?", const="all")
+    one_of("--info", "-i", nargs="?", const="all", choices=_TOPICS)
     parser.set_defaults(config_name=command)
     options = parser.parse_intermixed_args(argv)
     if options.run and options.multirun:

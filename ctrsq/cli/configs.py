@@ -3,6 +3,7 @@
 import copy
 import difflib
 import re
+import sys
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -83,6 +84,12 @@ def targets(node: Any) -> Iterator[str]:
             yield from targets(child)
 
 
+def allow_imports_from(folder: str) -> None:
+    """The user's classes and callbacks may lie in the working folder."""
+    if folder not in sys.path:
+        sys.path.append(folder)
+
+
 def build(config: Config, key: str) -> Any:
     """The object that `config[key]` describes. It imports, so the config must be the user's own."""
     node = config[key]
@@ -94,6 +101,8 @@ def build(config: Config, key: str) -> Any:
         return instantiate({key: _literal(node)}, _convert_="all")[key]
     except InstantiationException as error:
         raise _cause(error, key) from None
+    except TypeError as error:  # a target's own are wrapped, so this is a bad _recursive_ or such
+        raise CtrsqError(f"{key}: {str(error).splitlines()[0]}") from error
 
 
 def build_model(config: Config) -> Any:

@@ -36,6 +36,7 @@ class Task:
 
     def run(self, config: DictConfig, folder: Path, **changes: Any) -> float | None:
         hydra = HydraConfig.get()
+        configs.allow_imports_from(hydra.runtime.cwd)  # this may be a launcher's new process
         with plain_errors():
             resolved = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
         helpers = self.helpers | keys.interpolated(config)
@@ -64,8 +65,6 @@ _running: ContextVar[_Running] = ContextVar("running")
 def _as_running(running: _Running, folder: Path) -> Iterator[None]:
     """A job that makes a run of `folder` gets its record there, even if it is interrupted."""
     token, new, refused = _running.set(running), not files.traces(folder), False
-    if (origin := HydraConfig.get().runtime.cwd) not in sys.path:
-        sys.path.append(origin)  # for the user's own classes
     try:
         yield
     except Exception:

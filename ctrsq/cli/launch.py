@@ -42,6 +42,7 @@ def launch(command: str, summary: str, argv: list[str]) -> int:
 def _run(command: str, name: str, overrides: list[str], sweeping: bool) -> int:
     from ctrsq.cli import job, sweep  # they load PyTorch, which help does without
 
+    configs.allow_imports_from(str(Path.cwd()))
     with composition.composing(command):
         implied = [] if sweeping else _implied_choices(command, name, overrides)
         overrides = implied + overrides
