@@ -69,7 +69,6 @@ def test_a_single_job_has_hydras_files_and_callbacks_and_no_later_one_touches_th
     assert main(["train", watch, "hydra.job.name=again", "hydra.run.dir=train"]) == 2
     assert len(capsys.readouterr().err.splitlines()) == 1
     assert sys.modules["hydra_watch"].Watch.seen == [("train", "COMPLETED"), ("again", "FAILED")]
-    assert main(["train", "resume=train"]) == 0
     assert contents("train") == before
 
     settings = ["hydra.job.chdir=true", "hydra.output_subdir=record", "hydra/job_logging=default"]
@@ -152,10 +151,12 @@ def test_a_bad_target_is_told_once_and_a_fault_in_it_keeps_its_type(caplog):
 
 
 def test_resume_heeds_a_users_file_as_it_does_the_command_line(capsys):
-    assert main(["train", *SMALL, "oce=cvar", "hydra.run.dir=run"]) == 0
+    assert main(["train", *SMALL, "env=lq", "oce=linear", "hydra.run.dir=run"]) == 0
+    record = contents("run/.hydra")
     write("conf/longer.yaml", "defaults: [train, _self_]\ntrainer: {iterations: 2}\n")
     write("conf/other.yaml", "defaults: [train, {override oce: mv}, _self_]\n")
     assert main(["train", "resume=run", "-cd", "conf", "-cn", "longer"]) == 0
     assert json.loads(Path("run/summary.json").read_text())["iterations"] == 2
+    assert contents("run/.hydra") == record
     assert main(["train", "resume=run", "-cd", "conf", "-cn", "other"]) == 2
-    assert "oce was CVaR and is now MeanVariance" in capsys.readouterr().err
+    assert "oce was Linear and is now MeanVariance" in capsys.readouterr().err

@@ -49,7 +49,7 @@ def _run(command: str, name: str, overrides: list[str], sweeping: bool) -> int:
         config = composition.compose(name, overrides)
         if sweeping := sweeping or config.hydra.mode == RunMode.MULTIRUN:
             sweep.refuse_huge(config, overrides)
-        settings = _settings(config, overrides)
+        settings = _job_name(command, config) + _silence(config, overrides)
     task = job.Task(command, implied, config.hydra.output_subdir, keys.interpolated(config.hydra))
     flags = [f"--config-name={name}", "--multirun" if sweeping else "--run"]
     start = partial(_start, command, flags, [*overrides, *settings, "hydra.output_subdir=null"])
@@ -81,7 +81,7 @@ def _show(
             overrides = composition.first_job(overrides)
             messages.tell("This is for the sweep's first job.")
         config = composition.compose(name, overrides)
-        settings = [f"hydra.job.name={quoted(config.hydra.job.name)}"]
+        settings = _job_name(command, config)
         if options.help and composition.is_hydras_default(config, "help"):
             template = usage.template(command, summary, config, options.resolve)
             settings.append(f"hydra.help.template={quoted(template)}")
@@ -92,16 +92,21 @@ def _show(
     return 0
 
 
-def _settings(config: DictConfig, overrides: list[str]) -> list[str]:
+def _job_name(command: str, config: DictConfig) -> list[str]:
+    """Unless the user names the job, Hydra would call it after the module that holds its code."""
+    named = cast(Config, OmegaConf.to_container(config.hydra.job))["name"] != command
+    return [] if named else [f"hydra.job.name={command}"]
+
+
+def _silence(config: DictConfig, overrides: list[str]) -> list[str]:
     """Hydra's logs would print to stdout and write into the folder, so they must be asked for."""
     typed = {key_of(override) for override in overrides}
-    silent = [
+    return [
         f"hydra/{log}=none"
         for log in ("job_logging", "hydra_logging")
         if composition.is_hydras_default(config, log)
         and not (config.hydra.verbose or f"hydra/{log}" in typed)
     ]
-    return [f"hydra.job.name={quoted(config.hydra.job.name)}", *silent]
 
 
 def _folder(config: DictConfig, mode: str) -> Path:
