@@ -135,3 +135,11 @@ def test_a_resampled_step_is_a_real_block_around_the_chosen_mean():
     assert distances.amin(0).max() < 1e-7  # and every block is drawn
     assert not market.symmetric_noise
     assert noise.T.cov() == pytest.approx(np.eye(3), abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("key", "value"), [("mu", {"A": 7}), ("cash_rate", 5), ("max_weight", 40), ("min_weight", -10)]
+)
+def test_a_rate_or_a_share_typed_as_a_percentage_is_noted(key, value):
+    with pytest.warns(CtrsqWarning, match=f"{key} is a .* is huge"):
+        Market.from_prices(random_prices(), **{key: value})
