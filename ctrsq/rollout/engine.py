@@ -75,6 +75,18 @@ class Simulator:
             discount_factor.expand(batch),
         )
 
+    def replay(
+        self, state: State, actions: Tensor, end: Tensor, noises: Tensor, weights: Tensor
+    ) -> tuple[State, Tensor]:
+        """What may follow `state` [B] under each of `actions` [P, B, m], on common noise.
+
+        `noises` [S, B, n] and `weights` [S, B] are a quadrature rule for the noise. The results
+        are successors [S, P, B] and their weights [S, P, B], which sum to 1 over S.
+        """
+        each = State.stack([self.step(state, action, end, noises) for action in actions])
+        successors = each.map(lambda field: field.transpose(0, 1))
+        return successors, weights[:, None].expand_as(successors.t)
+
     def walk(
         self, actor: Actor, state: State, times: Tensor | None = None
     ) -> Iterator[tuple[Tensor, State]]:
