@@ -1,6 +1,7 @@
 """Training, loading and replanning from Python."""
 
 import os
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +33,9 @@ def train(
     seed: int = 0,
     device: torch.device | str = "auto",
     data: Any = None,
+    columns: Mapping[str, str | None] | None = None,
+    time_unit: str | None = None,
+    date_order: str | None = None,
     trainer: Settings = Settings(),  # noqa: B008 (frozen)
     eval_paths: int | None = None,
     threads: int = 1,
@@ -41,10 +45,12 @@ def train(
     """Learn the best policy for `env` under `risk`, and score it on `eval_paths` fresh paths.
 
     The result has `.policy`, `.summary` and `.folder`. With `data`, a log file or a DataFrame,
-    learning uses that alone. Nothing is written unless `run_dir` names a new run folder, or
+    learning uses that alone; `columns` gives its labels, and `time_unit` and `date_order` say how
+    to read dates for times. Nothing is written unless `run_dir` names a new run folder, or
     `resume` one to carry on in. A run that has not converged raises a `CtrsqWarning`.
     """
-    job = Job(env, risk, model, seed, device, data, trainer, eval_paths, threads)
+    reading: dict[str, Any] = {"columns": columns, "time_unit": time_unit, "date_order": date_order}
+    job = Job(env, risk, model, seed, device, data, trainer, eval_paths, threads, **reading)
     folders = [Path(given).expanduser() for given in (resume, run_dir) if given is not None]
     if len({folder.resolve() for folder in folders}) > 1:
         raise CtrsqError("A resumed run carries on in its own folder: leave run_dir out.")

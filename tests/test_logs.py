@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -15,6 +16,7 @@ from ctrsq.evaluation.recording import simulate_log
 from ctrsq.evaluation.references.mean_variance import exact_objective
 from ctrsq.evaluation.support import Support
 from ctrsq.rollout import State
+from ctrsq.rollout.log_env import log_of, missing_ends
 from ctrsq.rollout.log_file import Log, read_log
 from ctrsq.runs.evidence import LEAST_VARIATION, MOST_OUTSIDE
 
@@ -131,6 +133,50 @@ def test_a_policy_must_stay_among_the_logged_actions():
     support = Support(ENV, logged(lambda x, z: 0.5 + 0.3 * z))
     assert support.outside(weights(lambda x, z: 0.2 + 0 * x)) < MOST_OUTSIDE
     assert support.outside(weights(lambda x, z: -3 + 0 * x)) > 0.9
+
+
+def table_of(log):
+    episode = np.repeat(np.arange(len(log.starts) - 1), np.diff(log.starts))
+    return pd.DataFrame({"episode": episode, "t": log.t, "x0": log.x[:, 0], "a0": log.a[:, 0]})
+
+
+def test_a_dated_log_under_its_own_labels_trains_as_the_plain_one(tmp_path, capsys):
+    env = ctrsq.LinearQuadratic(horizon=2.0)
+    plain = table_of(simulate_log(env, MV, episodes=40, stamps=5))
+    plain["t"] = np.tile([0, 0.25, 0.5, 1.5, 2], 40)
+    dates = pd.Timestamp("2024-05-06") + pd.to_timedelta(plain["t"], "h")
+    dated = plain.assign(t=dates.dt.strftime("%d/%m/%Y %H:%M")).rename(columns={"x0": "level"})
+    dated.to_csv(tmp_path / "log.csv", index=False)
+    keys = ["env=lq", "env.horizon=2", f"data={tmp_path / 'log.csv'}", "columns={x0:level}"]
+    keys += ["trainer.iterations=3", "trainer.paths=64", "eval_paths=64"]
+    command = ["train", *keys, f"hydra.run.dir={tmp_path / 'run'}"]
+    assert main(command) == 2 and "Set date_order" in capsys.readouterr().err
+    assert main([*command, "date_order=dmy", "time_unit=hour"]) == 0
+    reading = {"columns": {"x0": "level"}, "date_order": "dmy"}
+    with pytest.warns(ctrsq.CtrsqWarning, match="taken for the horizon, 2"):
+        policy = ctrsq.train(env, MV, data=dated, trainer=QUICK, eval_paths=64, **reading).policy
+    assert policy.value == ctrsq.load(tmp_path / "run").value
+    assert log_of(env, dated, time_unit="hour", **reading).t.tolist() == plain["t"].tolist()
+    values = [
+        ctrsq.evaluate_policy(env, MV, lambda t, x: -x, data=data, iterations=2, **options).value
+        for data, options in ((plain, {}), (dated, reading | {"time_unit": "hour"}))
+    ]
+    assert values[0] == values[1]
+    with pytest.warns(ctrsq.CtrsqWarning, match="may lack its last row"):
+        log_of(env, dated.dropna(), time_unit="episode", **reading)
+    with pytest.raises(ctrsq.CtrsqError, match="time_unit says how to read a log"):
+        ctrsq.train(env, MV, time_unit="hour")
+
+
+def test_a_log_without_its_last_rows_is_named_and_doubted():
+    env = ctrsq.LinearQuadratic()
+    log = simulate_log(env, MV, episodes=150, stamps=20, unfinished=0.9)
+    assert missing_ends(log, 1.0) is None
+    whole = simulate_log(env, MV, episodes=150, stamps=20)
+    assert missing_ends(whole, 1.0001) is None and "cut off" in missing_ends(whole, 1.1)
+    with pytest.warns(ctrsq.CtrsqWarning, match="^Every episode seems to lack its last row"):
+        result = ctrsq.train(env, MV, data=table_of(whole).dropna(), trainer=QUICK, eval_paths=64)
+    assert any("lack its last row" in doubt for doubt in result.summary["doubts"])
 
 
 def test_both_warnings_reach_the_user():

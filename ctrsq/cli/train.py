@@ -14,13 +14,21 @@ from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError
 from ctrsq.market.allocation import warn_of_money_unit
 from ctrsq.reports.terminal import TrainingBar, print_summary
+from ctrsq.rollout.log_env import LOG_OPTIONS
 from ctrsq.runs.events import Listener, Run
 from ctrsq.runs.folder import CHECKPOINT, locate, read_checkpoint
 from ctrsq.runs.job import Job
 from ctrsq.runs.loop import run_job
 from ctrsq.runs.process import on_first_rank
 
-PLAIN_KEYS = ("seed", "device", "data", "eval_paths", "threads")  # passed to `Job` as they are
+PLAIN_KEYS = (
+    "seed",
+    "device",
+    "data",
+    "eval_paths",
+    "threads",
+    *LOG_OPTIONS,
+)  # as `Job` takes them
 
 
 def implied_choices(name: str, overrides: list[str]) -> list[str]:

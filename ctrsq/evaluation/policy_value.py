@@ -18,7 +18,8 @@ from ctrsq.models import Policy
 from ctrsq.models.following import Following, KnownJ
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor, Simulator, State, time_grid
-from ctrsq.rollout.log_file import Log, read_log
+from ctrsq.rollout.log_env import LOG_OPTIONS, log_of
+from ctrsq.rollout.log_file import Log
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -68,16 +69,16 @@ def evaluate_policy(
 
     With `std`, the policy is Gaussian: it adds normal noise to each free component of the action.
     With `known_J`, a function of (t, x, b₀, b₁), only q is learned. With `data`, a log of any other
-    policy replaces the simulator. `settings` are those of training, such as `entropy`.
+    policy replaces the simulator. `settings` are those of training, such as `entropy`, and of
+    reading its log, such as `time_unit`.
     """
+    reading = {key: settings.pop(key, None) for key in LOG_OPTIONS}
     if unknown := settings.keys() - Settings.__dataclass_fields__.keys():
         raise CtrsqError(f"evaluate_policy has no option {', '.join(sorted(unknown))}.")
     chosen = Settings(**settings)
     if chosen.entropy and std is None:
         raise CtrsqError("A deterministic policy has no finite entropy. Give it a std.")
-    log = data
-    if not isinstance(log, Log | None):
-        log = read_log(log, len(env.x0), env.actions.size)
+    log = log_of(env, data, **reading)
     rewarded = env.overrides("reward") or (log is not None and log.reward is not None)
     model = Following(_actor(env, policy, rewarded), _deviations(env, std), known_J)
     learner = _Evaluator(on_cpu(env), risk, model, seed, settings=chosen, log=log)

@@ -77,6 +77,12 @@ def read_log(
         return np.stack([records.numbers.pop(name)[order] for name in names], axis=1)
 
     a = gather(actions)
+    if records.stretched and np.isfinite(a[last]).all():
+        warn(
+            f"{records.name}: every episode ends in a row with an action, and so may lack its last "
+            "row. That row was taken for the end, at the horizon. If the episode went on, add a "
+            "row with its final state."
+        )
     a[last] = np.nan
     starts = np.append(0, np.flatnonzero(last) + 1).astype(np.int64)
     reward = records.numbers["reward"][order] if rewarded else None
@@ -130,6 +136,7 @@ class _Records:
     episode: np.ndarray  # positions in `ids`
     ids: list[str]
     numbers: dict[str, np.ndarray]
+    stretched: bool  # whether the times are dates, scaled so that the last is the horizon
 
     def error(self, position: int, problem: str) -> CtrsqError:
         episode = self.ids[self.episode[position]]
@@ -169,11 +176,12 @@ def _read_records(
     episode, ids = _number_episodes(table, columns.pop("episode"))
     remedy = "Save the log without thousands separators, with commas between the columns."
     numbers = {}
-    if clock.applies(table, columns["t"]):
+    if dated := clock.applies(table, columns["t"]):
         numbers["t"] = clock.read(table, columns.pop("t"), episode)
     for key, column in columns.items():
         numbers[key] = Numbers(table, column, table.header[-1][column], remedy).read()
-    return _Records(table.name, table.rows, episode, ids, numbers)
+    stretched = dated and clock.time_unit in (None, "episode")
+    return _Records(table.name, table.rows, episode, ids, numbers, stretched)
 
 
 def _number_episodes(table: "Table", column: int) -> tuple[np.ndarray, list[str]]:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+from collections.abc import Mapping
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -9,12 +10,12 @@ import torch
 
 from ctrsq import checks
 from ctrsq.envs import Env
-from ctrsq.envs.contract import check_rewards
 from ctrsq.errors import CtrsqError
 from ctrsq.learning import Learner, Settings
 from ctrsq.models import Model
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout.log_file import Log, read_log
+from ctrsq.rollout.log_env import LOG_OPTIONS, log_of
+from ctrsq.rollout.log_file import Log
 from ctrsq.specs import Described
 
 MAX_THREADS = 256
@@ -35,6 +36,9 @@ class Job:
     eval_paths: int | None = None
     threads: int = 1
     config: dict[str, Any] | None = None
+    columns: Mapping[str, str | None] | None = None
+    time_unit: str | None = None
+    date_order: str | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.trainer, Settings):
@@ -48,11 +52,7 @@ class Job:
         object.__setattr__(self, name, checks.count(name, getattr(self, name), **limits))
 
     def read_log(self) -> Log | None:
-        if self.data is None or isinstance(self.data, Log):
-            return self.data
-        if not isinstance(self.env, Env):
-            check_rewards(self.env, torch.empty(0))  # it words the refusal
-        return read_log(self.data, len(self.env.x0), self.env.actions.size)
+        return log_of(self.env, self.data, **{key: getattr(self, key) for key in LOG_OPTIONS})
 
     def learner(self, log: Log | None) -> Learner:
         """A trainer's settings may name their own kind of learner, as `learner_class`."""

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ctrsq.rollout.log_env import missing_ends
 from ctrsq.runs.events import Run
 from ctrsq.runs.evidence import drifts, leaves_log, still_actions
 
@@ -62,12 +63,17 @@ def _far_from_optimum(run: Run, summary: Summary) -> str | None:
     return f"The policy is {summary['gap']:.3g} short of the reference, {summary['reference']:.6g}."
 
 
+def _log_ends_early(run: Run, summary: Summary) -> str | None:
+    return None if run.log is None else missing_ends(run.log, run.job.env.horizon)
+
+
 CHECKS = (
     _unsettled,
     _unscorable,
     _value_disagrees,
     _loses_to_constant,
     _far_from_optimum,
+    _log_ends_early,
     still_actions,
     leaves_log,
     drifts,

@@ -1,0 +1,44 @@
+"""A log as a record of one env: read with its sizes, names and horizon, and held against them."""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from ctrsq.envs import Env
+from ctrsq.envs.contract import check_rewards
+from ctrsq.errors import CtrsqError, warn
+from ctrsq.rollout.log_file import Log, read_log
+
+LOG_OPTIONS = ("columns", "time_unit", "date_order")
+NEARLY = 0.05  # of a step: an episode that ends this near to the horizon has reached it
+
+
+def log_of(env: Env, data: Any, **options: Any) -> Log | None:
+    """`data` is a path, a DataFrame, a `Log` or None, and `options` are `LOG_OPTIONS`."""
+    if isinstance(data, Log | None):
+        if given := [key for key, value in options.items() if value is not None]:
+            raise CtrsqError(f"{given[0]} says how to read a log, but data names no file or table.")
+        log = data
+    else:
+        if not isinstance(env, Env):
+            check_rewards(env, torch.empty(0))  # it words the refusal
+        log = read_log(data, len(env.x0), env.actions.size, horizon=env.horizon, **options)
+    if log is not None and (complaint := missing_ends(log, env.horizon)):
+        warn(complaint)
+    return log
+
+
+def missing_ends(log: Log, horizon: float) -> str | None:
+    """The complaint if no episode reaches the horizon, where the terminal reward is earned."""
+    lasts = log.starts[1:] - 1
+    left, step = horizon - log.t[lasts], np.median(log.t[lasts] - log.t[lasts - 1])
+    if left.min() <= 1e-7 * horizon or np.median(left) <= NEARLY * step:
+        return None
+    cause = "Every episode seems to lack its last row" if np.median(left) < 1.5 * step else None
+    return (
+        f"{cause or 'Every episode is cut off'}: none reaches the horizon, {horizon:g}, and half "
+        f"end by t = {horizon - np.median(left):.4g}. The policy's last steps and its score are "
+        "then guesses. End each episode with a row that holds its state at the horizon, or lower "
+        "env.horizon."
+    )
