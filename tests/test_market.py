@@ -5,7 +5,7 @@ import pytest
 import torch
 from market_data import random_prices, table
 
-from ctrsq.envs import Env
+from ctrsq.envs import Env, Portfolio
 from ctrsq.errors import CtrsqError, CtrsqWarning
 from ctrsq.market.env import Market
 from ctrsq.market.estimates import shrink_means
@@ -143,3 +143,5 @@ def test_a_resampled_step_is_a_real_block_around_the_chosen_mean():
 def test_a_rate_or_a_share_typed_as_a_percentage_is_noted(key, value):
     with pytest.warns(CtrsqWarning, match=f"{key} is a .* is huge"):
         Market.from_prices(random_prices(), **{key: value})
+    with pytest.warns(CtrsqWarning, match=f"{key} is a .* is huge"):
+        Portfolio(**{key: [7, 9] if key == "mu" else value})

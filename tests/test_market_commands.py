@@ -73,6 +73,23 @@ def test_allocate_gives_the_policys_weights_in_the_users_money(run, capsys):
     assert NAMES[1] in capsys.readouterr().out
 
 
+def test_allocate_trades_from_what_is_held(run, capsys, tmp_path):
+    held = dict(zip([*NAMES, "cash"], [50_000, 0, 30_000, 24_000], strict=True))
+    file = tmp_path / "my positions (2).csv"
+    pd.DataFrame({"Cost": 1, "Worth (in $)": held}).to_csv(file)
+    when, source = ("t=0.25", "start_wealth=100000"), (f"holdings={file}", "column=Worth (in $)")
+    plain, _ = allocation(capsys, run, *when, "wealth=104000")
+    free, err = allocation(capsys, run, *when, *source)
+    assert (err, free["cost"]) == ("", None) and free["held"] == pytest.approx(held)
+    assert free["trades"] == pytest.approx({k: plain["amounts"][k] - held[k] for k in held})
+    paid, _ = allocation(capsys, run, *when, *source, "cost=0.01")
+    assert paid["cost"] == pytest.approx(0.01 * sum(abs(free["trades"][name]) for name in NAMES))
+    assert sum(paid["trades"].values()) == pytest.approx(-paid["cost"], rel=1e-3)
+    weights = "holdings={gspc:0.5,scripta:0,11:0.25,cash:0.25}"
+    assert main(["allocate", f"run={run}", *when, weights, "wealth=104000"]) == 0
+    assert "52,000.00" in capsys.readouterr().out
+
+
 def test_allocate_warns_outside_what_training_covered(run, capsys):
     result, err = allocation(capsys, run, "t=0.25", "wealth=3")
     assert "outside what training covered" in err and "extrapolates" in err
@@ -88,6 +105,8 @@ def test_allocate_warns_outside_what_training_covered(run, capsys):
         ("allocate", "t=3", "years since the start"),
         ("allocate", "wealth=-5", "wealth must be positive"),
         ("allocate", "format=xml", "table, json"),
+        ("allocate", "cost=0.001", "add holdings"),
+        ("allocate", "holdings={GSPX:1,cash:2}", "'GSPX' (for ^GSPC?)"),
         ("export", "out=policy.pt", ".onnx"),
     ],
 )

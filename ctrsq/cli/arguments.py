@@ -10,7 +10,10 @@ from hydra.core.override_parser.types import Quote, QuotedString
 from ctrsq.errors import CtrsqError
 
 # Their values are taken as typed, so spaces, ^, & and brackets need no quoting for Hydra.
-PATH_KEYS = ("data", "resume", "run", "out", "env.prices", "hydra.run.dir", "hydra.sweep.dir")
+PATH_KEYS = (
+    *("data", "resume", "run", "out", "holdings", "env.prices"),
+    *("hydra.run.dir", "hydra.sweep.dir"),
+)
 _TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 _SHOWING = ("cfg", "package", "info")
 
@@ -69,6 +72,8 @@ def protect_path(override: str, sweeping: bool) -> str:
             f"{override!r} is not of the form key=value. "
             "A value with spaces needs quotes for the shell."
         )
+    if key_of(override) == "column" and value not in ("", "null") and value[0] not in "'\"":
+        return f"{key}={quoted(value)}"  # a label such as Value (USD)
     if key_of(override) not in PATH_KEYS or value == "null" or not equals:
         return override
     if not value:
@@ -79,7 +84,9 @@ def protect_path(override: str, sweeping: bool) -> str:
 def _path_value(value: str, sweeping: bool) -> str:
     if os.path.lexists(value):
         return quoted(value)
-    if value[0] in "'\"" or "${" in value:  # already written for Hydra
+    if (
+        value[0] in "'\"" or value[0] + value[-1] == "{}" or "${" in value
+    ):  # already written for Hydra
         return value
     if value[0] == "[" and value[-1] == "]":
         return f"[{_each(value[1:-1])}]"

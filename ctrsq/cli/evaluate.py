@@ -10,6 +10,7 @@ from ctrsq.cli import composition, configs, keys
 from ctrsq.cli.configs import Config, build
 from ctrsq.cli.job import given
 from ctrsq.envs import Env
+from ctrsq.envs.portfolio import note_percentages
 from ctrsq.errors import CtrsqError
 from ctrsq.market.env import Market
 from ctrsq.models import Policy
@@ -102,6 +103,7 @@ def _restated_market(spec: Spec, changed: Config) -> Market | None:
     regridded = "blocks" in arguments and {"steps", "horizon"} & set(changed)
     if regridded or not isinstance(changed.get("mu", []), list):
         return None
+    note_percentages(changed)
     return Market.from_spec(spec | {"arguments": arguments | changed})
 
 

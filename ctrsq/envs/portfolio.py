@@ -1,6 +1,6 @@
 """Wealth that is spread over log-normal assets and, optionally, cash."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import torch
@@ -10,7 +10,10 @@ from ctrsq import checks
 from ctrsq.envs.actions import Weights
 from ctrsq.envs.base import Env
 from ctrsq.envs.constant import Constant
-from ctrsq.errors import CtrsqError
+from ctrsq.errors import CtrsqError, warn
+
+# The size from which a rate or a share was probably typed as a percentage.
+HUGE = {"mu": 2.0, "sigma": 3.0, "cash_rate": 0.5, "min_weight": 5.0, "max_weight": 5.0}
 
 
 class Portfolio(Env):
@@ -20,6 +23,7 @@ class Portfolio(Env):
     """
 
     actions: Weights
+    _typed = True  # whether the parameters are the user's own, and not estimates
 
     def __init__(
         self,
@@ -62,6 +66,8 @@ class Portfolio(Env):
         loadings = volatility[:, None] * torch.linalg.cholesky(self.corr)
         self.returns = Constant(self.mu + cash)  # [holdings]
         self.loadings = Constant(torch.cat([loadings, loadings.new_zeros(len(cash), assets)]))
+        if self._typed:
+            note_percentages(Portfolio.arguments(self) or {})
 
     def arguments(self) -> dict[str, Any] | None:
         return {
@@ -85,6 +91,16 @@ class Portfolio(Env):
 
     def terminal_reward(self, x: Tensor) -> Tensor:
         return x[:, 0]
+
+
+def note_percentages(arguments: Mapping[str, Any]) -> None:
+    for key, huge in HUGE.items():
+        if (given := arguments.get(key)) is None:
+            continue
+        values = checks.vector(key, list(given.values()) if isinstance(given, Mapping) else given)
+        if abs(largest := max(values, key=abs)) >= huge:
+            kind = "a share of wealth" if key.endswith("weight") else "a fraction a year"
+            warn(f"{key} is {kind}, so {largest:g} is huge. 7% is 0.07.")
 
 
 def _correlation(corr: Any, assets: int) -> Tensor:

@@ -30,6 +30,16 @@ def warn_of_money_unit(env: Env, risk: RiskMeasure) -> None:
             )
 
 
+def holding_names(policy: Policy, holdings: list[str] | None) -> list[str]:
+    actions = policy.problem.actions
+    if not isinstance(actions, Weights) or len(policy.problem.x0) != 1:
+        raise CtrsqError(
+            "allocate needs a run whose env is a portfolio or a market. For another env, use "
+            "ctrsq.load(RUN).act(t, x)."
+        )
+    return holdings or [f"holding {i + 1}" for i in range(actions.size)]
+
+
 def allocate(
     policy: Policy,
     holdings: list[str] | None,
@@ -42,12 +52,7 @@ def allocate(
     `start_wealth` is what the policy's x0 stands for. It changes the unit of money, and with it
     the unit of any contribution and of an absolute risk aversion. `wealth` defaults to it.
     """
-    problem = policy.problem
-    if not isinstance(problem.actions, Weights) or len(problem.x0) != 1:
-        raise CtrsqError(
-            "allocate needs a run whose env is a portfolio or a market. For another env, use "
-            "ctrsq.load(RUN).act(t, x)."
-        )
+    problem, names = policy.problem, holding_names(policy, holdings)
     (x0,), t = problem.x0, checks.number("t", t)
     if not policy.start <= t <= problem.horizon:
         raise CtrsqError(
@@ -76,7 +81,6 @@ def allocate(
             far = start > 0 and wealth > 0 and not 1 / OTHER_UNIT < wealth / start < OTHER_UNIT
             warn(f"{complaint} The policy extrapolates: do not rely on these weights.{hint * far}")
     weights = policy.act(t, x)[0].tolist()
-    names = holdings or [f"holding {i + 1}" for i in range(len(weights))]
     return {
         "format_version": FORMAT_VERSION,
         "t": t,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ctrsq import checks
+from ctrsq.envs.portfolio import note_percentages
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.market.env import Market, ResampledMarket
 from ctrsq.market.estimates import Estimates, estimate, fewest_rows, split_covariance
@@ -16,8 +17,6 @@ from ctrsq.reading.prices.options import Options
 
 MOST_ROWS = 10**13  # that a span of years counts as: more than any file has, yet no overflow
 FEWEST_BLOCKS = 4  # that do not overlap
-# The size from which a rate or a share was probably typed as a percentage.
-HUGE = {"mu": 2.0, "cash_rate": 0.5, "min_weight": 5.0, "max_weight": 5.0}
 logger = logging.getLogger("ctrsq")
 
 
@@ -132,18 +131,8 @@ def prepare(prices: Any, **options: Any) -> tuple[History, Recipe]:
     for option in options:
         checks.choice("An option of a market", option, fitting + reading)
     recipe = Recipe(**{key: _plain(options[key]) for key in options if key in fitting})
-    _note_percentages(recipe)
+    note_percentages(vars(recipe))
     return History.of(prices, **{key: options[key] for key in options if key in reading}), recipe
-
-
-def _note_percentages(recipe: Recipe) -> None:
-    for key, huge in HUGE.items():
-        if (given := getattr(recipe, key)) is None:
-            continue
-        values = checks.vector(key, list(given.values()) if isinstance(given, Mapping) else given)
-        if abs(largest := max(values, key=abs)) >= huge:
-            kind = "a share of wealth" if key.endswith("weight") else "a fraction a year"
-            warn(f"{key} is {kind}, so {largest:g} is huge. 7% is 0.07.")
 
 
 def _plain(value: Any) -> Any:

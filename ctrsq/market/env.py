@@ -14,6 +14,8 @@ from ctrsq.errors import CtrsqError
 class Market(Portfolio):
     """A `Portfolio` whose `holdings` have names. `Market.from_prices` estimates one."""
 
+    _typed = False
+
     def __init__(
         self, assets: list[str], periods_per_year: int, period: str, **portfolio: Any
     ) -> None:

@@ -14,6 +14,7 @@ from ctrsq.market.calibration import MOST_ROWS, Recipe
 from ctrsq.market.env import Market
 from ctrsq.market.estimates import fewest_rows
 from ctrsq.market.history import History
+from ctrsq.market.trades import check_cost
 from ctrsq.models import Model, Problem, choose_model
 from ctrsq.risk import RiskMeasure
 
@@ -52,11 +53,7 @@ class Plan:
             raise CtrsqError(
                 f"The risk measure must be such as ctrsq.CVaR(0.1), not {self.risk!r}."
             )
-        if checks.number("cost", self.cost, least=0) > 0.1:
-            raise CtrsqError(
-                f"cost is a share of what is traded, so {self.cost:g} is too high: "
-                "10 basis points are 0.001."
-            )
+        check_cost(self.cost)
         for name, years in (("warmup", self.warmup), ("window", self.window)):
             if years is not None:
                 checks.number(name, years, above=0)
