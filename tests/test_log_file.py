@@ -203,7 +203,8 @@ def test_bad_options_are_named(read, frame, options, message):
 
 def dated(*episodes):
     rows = [(i, t, 1.0, 2.0, 3.0) for i, times in enumerate(episodes) for t in times]
-    return pd.DataFrame(rows, columns=["episode", "t", "x0", "x1", "a0"])
+    frame = pd.DataFrame(rows, columns=["episode", "t", "x0", "x1", "a0"])
+    return frame.assign(a0=frame["a0"].where(frame.duplicated("episode", keep="last")))
 
 
 @pytest.mark.parametrize(
