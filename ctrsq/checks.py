@@ -45,12 +45,18 @@ def count(name: str, value: Any, *, most: int, least: int = 1) -> int:
     return int(value)
 
 
-def vector(name: str, value: Any, *, infinite: bool = False) -> list[float]:
-    """Return a number, list, array or tensor as a non-empty list of floats."""
+def entries(name: str, value: Any) -> list[Any]:
+    """Return a list, array or tensor as a non-empty list, and anything else as a list of one."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     items = list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
     count(f"The length of {name}", len(items), most=MAX_DIMENSION)
+    return items
+
+
+def vector(name: str, value: Any, *, infinite: bool = False) -> list[float]:
+    """Return a number, list, array or tensor as a non-empty list of floats."""
+    items = entries(name, value)
     unbounded = (math.inf, -math.inf) if infinite else ()
     return [item if item in unbounded else number(f"Each of {name}", item) for item in items]
 

@@ -15,7 +15,7 @@ from ctrsq import checks
 from ctrsq.envs import Env, Weights
 from ctrsq.errors import CtrsqError
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import Actor, Simulator, State, time_grid
+from ctrsq.rollout import Actor, Simulator, State, coarse_grid, time_grid
 
 try:
     import gymnasium
@@ -37,7 +37,7 @@ class _Scaling:
         self.actions = env.actions
         simulator = Simulator(env, dtype=torch.float64)
         start = simulator.start(_PILOT_PATHS)
-        times = time_grid(env.horizon, min(env.steps, _PILOT_STEPS))
+        times = coarse_grid(env, _PILOT_STEPS)
         center = self.actions.center()
         neutral = simulator.rollout(lambda _: center.expand(_PILOT_PATHS, -1), start, times).states
         self.neutral_outcomes = neutral.at(-1).payoff(env)

@@ -1,13 +1,29 @@
-"""An env's shapes, checked once at entry."""
+"""An env's methods, checked once at entry."""
 
+import math
+import pickle
+import random
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from ctrsq import checks
 from ctrsq.envs.base import Env
 from ctrsq.errors import CtrsqError
+
+_ROUNDING = 1e-6  # by which a chance may pass 1
+_TIMES = 16  # at which the rates are tried
+
+
+def has_jumps(env: Env) -> bool:
+    return env.overrides("jump_rate") or env.overrides("jump_size")
+
+
+def has_fixed_step(env: Env) -> bool:
+    """Whether a coarser or a finer grid would be another problem, and not an approximation."""
+    return env.overrides("next_state") or has_jumps(env)
 
 
 def check_rewards(env: Env, like: Tensor) -> None:
@@ -18,13 +34,56 @@ def check_rewards(env: Env, like: Tensor) -> None:
 
 
 def check_dynamics(env: Env, like: Tensor) -> int:
-    """Check drift and diffusion, and return the size of the noise."""
+    """Check next_state, or drift and diffusion, and return the size of their noise, at least 1."""
     t, x, a = _trial(env, like)
-    _call(env, "drift", (t, x, a), {"[B, d]": x.shape})
-    diffusion = _call(
-        env, "diffusion", (t, x, a), {"[B, d, n]": (*x.shape, "n"), "[B, d]": x.shape}
-    )
-    return checks.count("The size of the noise", diffusion.shape[-1], most=checks.MAX_DIMENSION)
+    noises = env.schema.noises
+    if env.overrides("next_state"):
+        z = torch.zeros_like(t[:, None]).repeat(1, 1 if noises is None else noises)
+        _call(env, "next_state", (t, x, a, t + env.horizon / env.steps, z), {"[B, d]": x.shape})
+        return max(z.shape[1], 1)
+    if env.overrides("drift") or not has_jumps(env):
+        _call(env, "drift", (t, x, a), {"[B, d]": x.shape})
+    if has_jumps(env) and not env.overrides("diffusion"):
+        return 1
+    shapes = {"[B, d, n]": (*x.shape, "n"), "[B, d]": x.shape}
+    size = _call(env, "diffusion", (t, x, a), shapes).shape[-1]
+    if noises not in (None, size):
+        raise CtrsqError(f"noises is {noises}, but {type(env).__name__}.diffusion has {size}.")
+    return checks.count("The size of the noise", size, most=checks.MAX_DIMENSION)
+
+
+def check_jumps(env: Env, like: Tensor) -> int:
+    """Check jump_rate and jump_size, and return the number of kinds."""
+    if not has_jumps(env):
+        return 0
+    name, (t, x, a) = type(env).__name__, _trial(env, like)
+    if not callable(env.jump_rate) or not callable(env.jump_size):
+        raise CtrsqError(f"{name}.jump_rate and jump_size must both be methods, not numbers.")
+    rates = _call(env, "jump_rate", (t, x, a), {"[B, J]": (len(t), "J")})
+    label = f"The number of kinds in {name}.jump_rate"
+    kinds = checks.count(label, rates.shape[1], most=checks.MAX_DIMENSION)
+    u = x.new_full(rates.shape, 0.5)
+    _call(env, "jump_size", (t, x, a, u), {"[B, J, d]": (*u.shape, x.shape[1])})
+    if not like.is_meta:
+        t, x, a = _extremes(env, x[:1], a[:1])
+        rates = _call(env, "jump_rate", (t, x, a), {"[B, J]": (len(t), kinds)})
+        lowest, highest = (float(rate) * env.horizon / env.steps for rate in rates.aminmax())
+        check_chances(env, lowest, highest, f"at the starting state {env.x0}")
+    return kinds
+
+
+def check_chances(env: Env, lowest: float, highest: float, where: str) -> None:
+    """Refuse a range of rate·Δt that is not within [0, 1]."""
+    name, dt = f"{type(env).__name__}.jump_rate", env.horizon / env.steps
+    if not math.isfinite(highest - lowest):
+        raise CtrsqError(f"{name} returns NaN or infinity {where}.")
+    if lowest < 0:
+        raise CtrsqError(f"{name} gives a negative rate, {lowest / dt:g}, {where}.")
+    if highest > 1 + _ROUNDING:
+        raise CtrsqError(
+            f"{name} reaches {highest / dt:g} {where}, which is a chance of {highest:.3g} in a "
+            f"step. Use at least {math.ceil(env.steps * highest / (1 + _ROUNDING))} steps."
+        )
 
 
 def _trial(env: Env, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -34,13 +93,36 @@ def _trial(env: Env, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         )
     batch = max(len(env.x0), env.actions.size) + 5  # unlike any other size, so mix-ups show
     x = like.new_tensor(env.x0).repeat(batch, 1)
-    return like.new_zeros(batch), x, env.actions.center().to(like).repeat(batch, 1)
+    return (
+        like.new_zeros(batch),
+        x,
+        _allowed(env, x, env.actions.center().to(like).repeat(batch, 1)),
+    )
+
+
+def _allowed(env: Env, x: Tensor, a: Tensor) -> Tensor:
+    limits = env.schema.limits
+    return a if limits is None else limits.clamp(a, x, env.actions)
+
+
+def _extremes(env: Env, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The start x [1, d] at several times, with the action a [1, m] moved to each finite bound."""
+    bounds = a.new_tensor([env.actions.low, env.actions.high])
+    if env.schema.limits is not None:
+        bounds = torch.cat(env.schema.limits.bounds(x, env.actions))
+    bounds = torch.where(bounds.isfinite(), bounds, a)
+    alone = torch.eye(a.shape[1], dtype=torch.bool, device=a.device)[:, None]
+    tried = torch.cat([a, bounds, torch.where(alone, bounds, a).flatten(0, 1)])
+    steps = torch.linspace(0, env.steps - 1, min(env.steps, _TIMES)).round().to(x)
+    t = (steps * (env.horizon / env.steps)).repeat_interleave(len(tried))
+    x = x.repeat(len(t), 1)
+    return t, x, _allowed(env, x, env.actions.project(tried).repeat(len(steps), 1))
 
 
 def _call(
     env: Env, method: str, arguments: tuple[Tensor, ...], shapes: dict[str, tuple[Any, ...]]
 ) -> Tensor:
-    """The method's result, which must have one of `shapes`. In a shape, "n" is any size."""
+    """The method's result, which must have one of `shapes`. In a shape, a letter is any size."""
     name = f"{type(env).__name__}.{method}"
     copies = [argument.clone() for argument in arguments]
     try:
@@ -62,10 +144,27 @@ def _call(
             raise CtrsqError(f"{name} returns NaN or infinity at the starting state {env.x0}.")
         if not all(map(torch.equal, copies, arguments)):
             raise CtrsqError(f"{name} changes its arguments in place. Work on a copy.")
+        if _is_random(getattr(env, method), copies, result):
+            raise CtrsqError(
+                f"{name} draws random numbers of its own, so a step cannot be replayed. Take them "
+                "from diffusion, from the z of next_state or from the u of jump_size."
+            )
     return result
+
+
+def _is_random(method: Any, arguments: list[Tensor], result: Tensor) -> bool:
+    """Whether a second call differs, or moves a global generator, as a rare event's draw would."""
+
+    def generators() -> tuple[bytes, bytes]:
+        others = pickle.dumps((np.random.get_state(legacy=False), random.getstate()))
+        return torch.get_rng_state().numpy().tobytes(), others
+
+    first, before = result.detach().clone(), generators()
+    return not torch.allclose(method(*arguments), first, atol=0) or generators() != before
 
 
 def _fits(result: Tensor, shape: tuple[Any, ...]) -> bool:
     return result.ndim == len(shape) and all(
-        wanted in ("n", actual) for wanted, actual in zip(shape, result.shape, strict=True)
+        isinstance(wanted, str) or wanted == actual
+        for wanted, actual in zip(shape, result.shape, strict=True)
     )

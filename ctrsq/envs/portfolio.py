@@ -56,9 +56,9 @@ class Portfolio(Env):
         super().__init__(
             [x0], horizon, steps, actions=Weights(assets + len(cash), min_weight, max_weight)
         )
+        flows = ("drift", "diffusion", "next_state", "jump_rate", "reward", "terminal_reward")
         self.self_financing = not self.contribution and all(
-            getattr(type(self), method) is getattr(Portfolio, method)
-            for method in ("drift", "diffusion", "reward", "terminal_reward")
+            getattr(type(self), method) is getattr(Portfolio, method) for method in flows
         )
         self.holdings = [f"asset {i + 1}" for i in range(assets)] + ["cash"] * len(cash)
         self.corr = _correlation(corr, assets)

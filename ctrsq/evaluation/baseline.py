@@ -17,7 +17,7 @@ from ctrsq.errors import CtrsqError
 from ctrsq.evaluation import search
 from ctrsq.evaluation.hosting import on_cpu
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import Actor, Simulator, time_grid
+from ctrsq.rollout import Actor, Simulator, coarse_grid
 
 _PATHS = 4096
 
@@ -54,7 +54,7 @@ class _Trial:
         self.env, self.risk = env, risk
         self.simulator = simulator = precise_simulator(env, seed)
         affordable = max(10, min(50, 500 // max(simulator.noise_size, env.actions.size)))
-        self.ends = time_grid(env.horizon, min(env.steps, affordable))[1:].to(simulator.like)
+        self.ends = coarse_grid(env, affordable)[1:].to(simulator.like)
         self.noise = _balanced_noise(simulator, len(self.ends), seed)
 
     def __call__(self, actions: Tensor) -> Tensor:

@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 
 from ctrsq.envs import Env
+from ctrsq.envs.contract import has_fixed_step
 from ctrsq.evaluation.baseline import precise_simulator
 from ctrsq.evaluation.search import parabola
 from ctrsq.evaluation.spline import Axis, Spline
@@ -30,7 +31,8 @@ Chooser = Callable[[float, Tensor, Worth], Tensor]  # (t, nodes, worth) to [R or
 
 def can_induct(env: Env, risk: RiskMeasure) -> bool:
     forgets = risk.memoryless or not env.overrides("reward")
-    return len(env.x0) == 1 and forgets and not env.overrides("draw_noise")
+    euler = not (env.overrides("draw_noise") or has_fixed_step(env))
+    return len(env.x0) == 1 and forgets and euler and env.schema.limits is None
 
 
 @cache

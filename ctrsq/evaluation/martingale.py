@@ -16,7 +16,7 @@ from ctrsq.learning.loss import increments
 from ctrsq.learning.simulated import FINEST
 from ctrsq.learning.transitions import Transitions
 from ctrsq.models import QFunction, ValueFunction
-from ctrsq.rollout import Simulator, State, time_grid
+from ctrsq.rollout import Simulator, State, coarse_grid
 
 STEPS = 200_000  # of all paths together, for a small problem
 REPLAYS = 100_000  # likewise
@@ -46,7 +46,8 @@ def check_on_fresh_paths(
     replay: bool = True,
 ) -> MartingaleTest | None:
     """Explore around the greedy policy from b₀ = −budget. None if the paths are not finite."""
-    like, steps = q.scales.center, min(env.steps, FINEST)
+    like, times = q.scales.center, coarse_grid(env, FINEST)
+    steps = len(times) - 1
     simulator = Simulator(env, seed ^ _STREAM, dtype=like.dtype, device=like.device)
     paths = paths or max(64, int(STEPS / steps / (1 + (env.actions.size + len(env.x0)) / 25)))
 
@@ -55,7 +56,7 @@ def check_on_fresh_paths(
         noise = like.new_empty(paths, env.actions.dimension).normal_(generator=simulator.generator)
         return env.actions.project(values.mode + values.displacement(EXPLORATION * noise))
 
-    start, times = simulator.start(paths, budget), time_grid(env.horizon, steps)
+    start = simulator.start(paths, budget)
     observed = Transitions.observed(simulator.rollout(explorer, start, times))
     observed = observed.episodes(observed.finite())
     if observed.dt.shape[1] < paths / 2:

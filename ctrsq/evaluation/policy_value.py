@@ -17,7 +17,7 @@ from ctrsq.learning import Learner, Settings
 from ctrsq.models import Policy
 from ctrsq.models.following import Following, KnownJ
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import Actor, Simulator, State, time_grid
+from ctrsq.rollout import Actor, Simulator, State, coarse_grid
 from ctrsq.rollout.log_env import LOG_OPTIONS, log_of
 from ctrsq.rollout.log_file import Log
 
@@ -113,7 +113,7 @@ class _Evaluator(Learner):
         def explorer(state: State) -> Tensor:
             return self.q(state).probe(exploration, simulator.generator)
 
-        times = time_grid(self.env.horizon, min(self.env.steps, 100))
+        times = coarse_grid(self.env, 100)
         return simulator.outcomes(explorer, simulator.start(256), times).std()
 
 

@@ -6,14 +6,16 @@ from torch import Tensor
 
 from ctrsq import checks
 from ctrsq.envs import Env
-from ctrsq.errors import CtrsqError
+from ctrsq.envs.contract import has_fixed_step
+from ctrsq.errors import CtrsqError, warn
 from ctrsq.learning.pilot import ActionSearch, constant_offset
 from ctrsq.models import Problem, Scales
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import Actor, Simulator, State, Trajectory, time_grid
+from ctrsq.rollout import Actor, Simulator, State, Trajectory, coarse_grid
 from ctrsq.rollout.log_file import Log
 
 MAX_CELLS = 100_000_000
+STAMPS = 50
 _STREAM = 0x106F11E  # mixed into the seed, so that a log shares no noise with training or scoring
 
 
@@ -23,7 +25,7 @@ def simulate_log(
     risk: RiskMeasure,
     *,
     episodes: int = 20_000,
-    stamps: int = 50,
+    stamps: int = STAMPS,
     min_stamps: int | None = None,
     unfinished: float = 0.0,
     spread: float = 1.0,
@@ -34,10 +36,18 @@ def simulate_log(
 
     With `min_stamps`, each episode's number of rows is drawn from there up to `stamps`. The share
     `unfinished` of the episodes is then cut off at a random row. Unless an `actor` is given,
-    actions are those of `random_policy`.
+    actions are those of `random_policy`. An env with `next_state` or jumps has a row at each of its
+    own steps instead.
     """
     episodes = checks.count("episodes", episodes, most=checks.MAX_PATHS)
     stamps = checks.count("stamps", stamps, least=2, most=checks.MAX_STEPS)
+    if has_fixed_step(env):
+        if stamps not in (STAMPS, env.steps + 1) or min_stamps is not None:
+            warn(
+                f"{type(env).__name__} takes only its own steps, so stamps and min_stamps are not "
+                f"used: a whole episode has {env.steps + 1} rows."
+            )
+        stamps, min_stamps = env.steps + 1, None
     fewest = stamps if min_stamps is None else min_stamps
     fewest = checks.count("min_stamps", fewest, least=2, most=stamps)
     if checks.number("unfinished", unfinished, least=0) > 1:
@@ -50,11 +60,9 @@ def simulate_log(
     actor = actor or random_policy(simulator, risk, checks.number("spread", spread, least=0))
     random = np.random.default_rng(seed)
     rows = random.integers(fewest, stamps + 1, episodes)
-    times = random.random((stamps, episodes))
-    times[np.arange(stamps)[:, None] >= rows - 1] = 1  # the steps past the last have no length
-    times[0] = 0
-    grids = torch.from_numpy(np.sort(times, 0) * env.horizon)
+    grids = None if simulator.fixed_step else _random_times(random, stamps, rows, env.horizon)
     trajectory = simulator.rollout(actor, simulator.start(episodes), grids)
+    simulator.check_chances()
     cut = random.random(episodes) < unfinished
     return _to_log(env, trajectory, np.where(cut, random.integers(2, np.maximum(rows, 3)), rows))
 
@@ -63,7 +71,7 @@ def random_policy(simulator: Simulator, risk: RiskMeasure, spread: float) -> Act
     """Independent normal actions, around and as wide as what pilot episodes show to matter."""
     env = simulator.env
     scales = Scales(Problem.of(env, risk))
-    ActionSearch(simulator, risk, scales, time_grid(env.horizon, min(env.steps, 50))).run()
+    ActionSearch(simulator, risk, scales, coarse_grid(env, 50)).run()
 
     def act(state: State) -> Tensor:
         noise = state.x.new_empty(len(state.t), env.actions.dimension)
@@ -72,6 +80,15 @@ def random_policy(simulator: Simulator, risk: RiskMeasure, spread: float) -> Act
         return constant_offset(scales, state, offset)
 
     return act
+
+
+def _random_times(
+    random: np.random.Generator, stamps: int, rows: np.ndarray, horizon: float
+) -> Tensor:
+    times = random.random((stamps, len(rows)))
+    times[np.arange(stamps)[:, None] >= rows - 1] = 1  # the steps past the last have no length
+    times[0] = 0
+    return torch.from_numpy(np.sort(times, 0) * horizon)
 
 
 def _to_log(env: Env, trajectory: Trajectory, rows: np.ndarray) -> Log:

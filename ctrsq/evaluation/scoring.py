@@ -94,6 +94,7 @@ def _chunks(
                     f"{len(outcomes):,} paths. Limit the actions, or use more steps."
                 )
             try:
+                simulator.check_chances()
                 risk.check_outcomes(outcomes)
             except CtrsqError as error:
                 raise CtrsqError(f"The policy {name!r} cannot be scored: {error}") from None

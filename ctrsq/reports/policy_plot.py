@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ctrsq.envs import Env, Weights
 from ctrsq.reports import plots
-from ctrsq.rollout import Actor, Simulator, State, time_grid
+from ctrsq.rollout import Actor, Simulator, State, coarse_grid
 from ctrsq.runs.events import Run
 
 MOMENTS = (0.1, 0.5, 0.9)  # shares of the horizon
@@ -59,8 +59,9 @@ def policy_picture(run: Run, simulate: bool) -> tuple[bytes, str]:
 def _simulated(run: Run, policy: Actor) -> list[State]:
     env, like = run.job.env, run.learner.like
     simulator = Simulator(env, run.job.seed, dtype=like.dtype, device=like.device)
-    steps = min(env.steps, 50)
-    states = simulator.rollout(policy, simulator.start(1024), time_grid(env.horizon, steps)).states
+    times = coarse_grid(env, 50)
+    states = simulator.rollout(policy, simulator.start(1024), times).states
+    steps = len(times) - 1
     return [states.at(int(share * steps)).map(lambda field: field.cpu()) for share in MOMENTS]
 
 

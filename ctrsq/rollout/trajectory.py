@@ -36,6 +36,14 @@ class State(NamedTuple):
     def stack(states: Sequence["State"]) -> "State":
         return State(*map(torch.stack, zip(*states, strict=True)))
 
+    def repeated(self, action: Tensor, draws: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """t, x, the action and `draws` [..., B, n] as one flat batch, as an env's methods take."""
+        if draws.ndim == 2:
+            return self.t, self.x, action, draws
+        copies = draws.shape[:-2].numel()
+        x, action = self.x.repeat(copies, 1), action.repeat(copies, 1)
+        return self.t.repeat(copies), x, action, draws.flatten(0, -2)
+
     def payoff(self, env: Env) -> Tensor:
         """b₀ + b₁h(x): the outcome less the budget, if the episode ended here."""
         terminal = env.terminal_reward(self.x.reshape(-1, self.x.shape[-1]))

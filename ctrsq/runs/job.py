@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 from ctrsq import checks
-from ctrsq.envs import Env
+from ctrsq.envs import Env, Schema
 from ctrsq.errors import CtrsqError
 from ctrsq.learning import Learner, Settings
 from ctrsq.models import Model
@@ -122,7 +122,7 @@ def _plain(value: Any) -> Any:
     """`value` as JSON would hold it, with anything large reduced to a digest."""
 
     def simplify(item: Any) -> Any:
-        if isinstance(item, Described):
+        if isinstance(item, Described | Schema):
             return repr(item)
         return item.tolist() if hasattr(item, "tolist") else type(item).__name__
 

@@ -13,7 +13,7 @@ from ctrsq.evaluation.references import structured_parameters
 from ctrsq.evaluation.references.base import is_plain_portfolio
 from ctrsq.evaluation.references.mean_variance import exact_objective
 from ctrsq.models import Structured
-from ctrsq.rollout import Actor, Simulator, time_grid
+from ctrsq.rollout import Actor, Simulator, coarse_grid
 from ctrsq.runs.events import Row, Run
 
 PATHS = 4096
@@ -61,7 +61,7 @@ class Monitor:
         """None where the risk measure cannot score them."""
         like, seed = self.run.learner.like, self.run.job.seed ^ _STREAM
         simulator = Simulator(self.env, seed, dtype=like.dtype, device=like.device)
-        times = time_grid(self.env.horizon, min(self.env.steps, STEPS))
+        times = coarse_grid(self.env, STEPS)
         outcomes = simulator.outcomes(actor, simulator.start(PATHS), times).cpu()
         invalid = ~outcomes.isfinite() | ((outcomes <= 0) & self.risk.positive)
         return None if invalid.any() else outcomes

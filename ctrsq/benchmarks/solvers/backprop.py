@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from ctrsq.benchmarks.solvers import Snapshot, Task
 from ctrsq.envs import Env, Execution, Weights
 from ctrsq.risk import MeanVariance
-from ctrsq.rollout import Simulator, State, time_grid
+from ctrsq.rollout import Simulator, State, coarse_grid
 
 
 class _Tuning(NamedTuple):
@@ -76,7 +76,7 @@ def backprop(task: Task) -> Iterator[Snapshot]:
     torch.manual_seed(task.seed)
     simulator = Simulator(env, task.seed, device=task.device, antithetic=True)
     start = simulator.start(tuning.paths)
-    times = time_grid(env.horizon, min(tuning.steps, env.steps)).to(start.t)
+    times = coarse_grid(env, tuning.steps).to(start.t)
     policy = _Policy(env, _pilot(simulator, start, times), tuning)
     average = copy.deepcopy(policy).requires_grad_(False)
     optimizer = torch.optim.Adam(policy.parameters(), betas=(tuning.momentum, 0.95), fused=True)

@@ -10,7 +10,8 @@ from ctrsq.rollout import Actor
 
 T = TypeVar("T")
 
-_DEFINING = ("drift", "diffusion", "reward", "terminal_reward", "draw_noise", "utility", "score")
+_DYNAMICS = ("drift", "diffusion", "next_state", "jump_rate", "jump_size", "draw_noise")
+_DEFINING = (*_DYNAMICS, "reward", "terminal_reward", "utility", "score")
 
 
 @dataclass(frozen=True)
