@@ -8,7 +8,17 @@ from typing import Any
 
 _HOMES = {
     "ctrsq.api": ["load", "replan", "train"],
-    "ctrsq.envs": ["Box", "Env", "Execution", "Limits", "LinearQuadratic", "Portfolio", "Reals"],
+    "ctrsq.envs": [
+        "Box",
+        "Env",
+        "Execution",
+        "Hedging",
+        "Limits",
+        "LinearQuadratic",
+        "MarketMaking",
+        "Portfolio",
+        "Reals",
+    ],
     "ctrsq.errors": ["CtrsqError", "CtrsqWarning"],
     "ctrsq.evaluation.policy_value": ["evaluate_policy"],
     "ctrsq.learning": ["Settings"],

@@ -22,8 +22,10 @@ ENVS = sorted(path.stem for path in configs.FOLDER.glob("env/*.yaml"))
 # Between them, the envs meet each model and each kind of measure, limit and noise.
 KEYS = {
     "execution": "env.steps=2 oce=exponential trainer.increments=observed",
+    "hedging": "env.steps=2 env.cost=0.01 env.market=heston oce=cvar",
     "lq": "env.steps=2 oce=linear trainer.entropy=0.1",
     "market": "env.steps=4 env.prices=prices.csv env.resample=true oce=cvar",
+    "market_making": "env.steps=4 env.intensity=3 oce=exponential oce.alpha=0.1",
     "portfolio": "env.steps=2 env.min_weight=0 oce=power model=generic",
 }
 

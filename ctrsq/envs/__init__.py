@@ -3,8 +3,10 @@
 from ctrsq.envs.actions import ActionSet, Box, Reals, Weights
 from ctrsq.envs.base import Env
 from ctrsq.envs.execution import Execution
+from ctrsq.envs.hedging import Hedging
 from ctrsq.envs.limits import Limits
 from ctrsq.envs.lq import LinearQuadratic
+from ctrsq.envs.market_making import MarketMaking
 from ctrsq.envs.portfolio import Portfolio
 from ctrsq.envs.schema import Schema
 
@@ -13,8 +15,10 @@ __all__ = [
     "Box",
     "Env",
     "Execution",
+    "Hedging",
     "Limits",
     "LinearQuadratic",
+    "MarketMaking",
     "Portfolio",
     "Reals",
     "Schema",

@@ -26,6 +26,11 @@ def has_fixed_step(env: Env) -> bool:
     return env.overrides("next_state") or has_jumps(env)
 
 
+def has_dynamics(env: Env) -> bool:
+    """False for an env that only describes a log."""
+    return has_fixed_step(env) or (env.overrides("drift") and env.overrides("diffusion"))
+
+
 def check_rewards(env: Env, like: Tensor) -> None:
     """Check the part of the contract that learning from a log uses."""
     t, x, a = _trial(env, like)

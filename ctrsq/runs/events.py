@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
+from ctrsq.envs.contract import has_dynamics
 from ctrsq.evaluation.references import Reference, find_reference
 from ctrsq.evaluation.scoring import Score
 from ctrsq.learning import Learner
@@ -24,7 +25,7 @@ class Run:
 
     @property
     def can_simulate(self) -> bool:
-        return self.job.env.overrides("drift") and self.job.env.overrides("diffusion")
+        return has_dynamics(self.job.env)
 
     @cached_property
     def reference(self) -> Reference | None:

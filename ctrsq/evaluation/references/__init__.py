@@ -1,7 +1,7 @@
 """Optimal solutions, computed from the true model. The learner never sees them."""
 
 from ctrsq.envs import Env
-from ctrsq.evaluation.references import grid, mean_variance, merton, riccati
+from ctrsq.evaluation.references import grid, market_making, mean_variance, merton, riccati
 from ctrsq.evaluation.references.base import Reference
 from ctrsq.evaluation.references.continuous import structured_parameters
 from ctrsq.risk import RiskMeasure
@@ -15,6 +15,7 @@ _SOLVERS = (
     riccati.solve_regulator,
     riccati.solve_execution,
     riccati.solve_fixed_schedule,
+    market_making.solve,
     grid.solve,
 )
 

@@ -1,0 +1,194 @@
+"""What an option pays, and what Black and Scholes's model expects it to pay.
+
+The expectations serve the delta hedge and Whalley and Wilmott's band. The learner never sees them.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.special import ndtr
+
+from ctrsq import checks
+from ctrsq.errors import CtrsqError
+
+# Watching a price once a step is like watching it always, with the level moved by this many of a
+# step's deviations (Broadie, Glasserman and Kou 1997).
+_DISCRETE = 0.5826
+_SPACING = 0.25  # of the nodes that integrate a user's payoff, in deviations
+
+
+class Statistic(NamedTuple):
+    """What a payoff remembers of the path. `update` takes it, a price and how many came before."""
+
+    name: str
+    start: float
+    update: Callable[[Tensor, Tensor, Tensor], Tensor]
+
+
+class Outlook(NamedTuple):
+    """What remains of an option's life. Each tensor is [B]."""
+
+    spot: Tensor
+    statistic: Tensor  # of the path up to and including `spot`
+    variance: Tensor  # of the log return until maturity
+    growth: Tensor  # rate × time until maturity
+    steps_left: Tensor
+    steps: int
+
+    @property
+    def forward(self) -> Tensor:
+        return self.spot * self.growth.exp()
+
+    @property
+    def shift(self) -> Tensor:
+        return (_DISCRETE * (self.variance / self.steps_left).sqrt()).exp()
+
+
+class Payoff(NamedTuple):
+    pay: Callable[..., Tensor]  # of the last price and, if there is one, the statistic
+    expected: Callable[[Outlook], Tensor] | None
+    statistic: Statistic | None = None
+    bump: float = 0.01  # in deviations, for differences of `expected`
+
+
+def running(name: str, spot: float) -> Statistic:
+    """Over the prices at the start and at the end of each step."""
+    updates = {
+        "maximum": lambda most, price, _: torch.maximum(most, price),
+        "minimum": lambda least, price, _: torch.minimum(least, price),
+        "average": lambda mean, price, count: mean + (price - mean) / (count + 1),
+    }
+    return Statistic(name, spot, updates[checks.choice("track", name, updates)])
+
+
+def call(spot: float, strike: float) -> Payoff:
+    return Payoff(lambda s: (s - strike).relu(), lambda o: _call(o.forward, strike, o.variance))
+
+
+def put(spot: float, strike: float) -> Payoff:
+    return Payoff(
+        lambda s: (strike - s).relu(),
+        lambda o: _call(o.forward, strike, o.variance) + strike - o.forward,
+    )
+
+
+def digital(spot: float, strike: float) -> Payoff:
+    """1 if the price ends above the strike."""
+    return Payoff(lambda s: (s > strike).to(s), lambda o: _above(o.forward, strike, o.variance))
+
+
+def call_spread(spot: float, strike: float, upper_strike: float | None = None) -> Payoff:
+    upper = 1.05 * strike if upper_strike is None else upper_strike
+    upper = checks.number("upper_strike", upper, above=strike)
+    return Payoff(
+        lambda s: s.clamp(strike, upper) - strike,
+        lambda o: _call(o.forward, strike, o.variance) - _call(o.forward, upper, o.variance),
+    )
+
+
+def put_spread(spot: float, strike: float, upper_strike: float | None = None) -> Payoff:
+    pay, expected, *_ = call_spread(spot, strike, upper_strike)
+    assert expected is not None
+    width = float(pay(torch.tensor(torch.inf, dtype=torch.float64)))
+    return Payoff(lambda s: width - pay(s), lambda o: width - expected(o))
+
+
+def lookback(spot: float, strike: float) -> Payoff:
+    """A call on the highest price."""
+
+    def expected(o: Outlook) -> Tensor:
+        level, deviation = o.statistic.clamp(min=strike), o.variance.sqrt()
+        power = 2 * o.growth / o.variance
+        power = torch.where(power.abs() < 1e-4, 1e-4, power)  # the formula has a limit at 0
+        forward, moved = o.spot * (power * o.variance / 2).exp(), level * o.shift
+        d = (forward / moved).log() / deviation + deviation / 2
+        mirrored = ((moved / o.spot) ** power * ndtr(d - power * deviation)).nan_to_num(0.0, 0.0)
+        beyond = _call(forward, moved, o.variance) + (forward * ndtr(d) - o.spot * mirrored) / power
+        return level - strike + beyond / o.shift
+
+    return Payoff(lambda s, most: (most - strike).relu(), expected, running("maximum", spot))
+
+
+def asian(spot: float, strike: float) -> Payoff:
+    """A call on the average price. The part still to come is taken to be log-normal."""
+
+    def expected(o: Outlook) -> Tensor:
+        n, share = o.steps_left, o.steps_left / (o.steps + 1)
+        forward = share * o.spot * (o.growth * (n + 1) / (2 * n)).exp()
+        missing = strike - (1 - share) * o.statistic
+        variance = o.variance * (n + 1) * (2 * n + 1) / (6 * n**2)
+        return _call(forward, missing.clamp(min=1e-12 * strike), variance) + (-missing).relu()
+
+    return Payoff(lambda s, mean: (mean - strike).relu(), expected, running("average", spot))
+
+
+def knock_out(spot: float, strike: float, barrier: float | None = None) -> Payoff:
+    """A call that is void once a step ends at or past the barrier, be it above or below."""
+    level = checks.number(
+        "barrier", 1.1 * max(spot, strike) if barrier is None else barrier, above=0
+    )
+    up = level > spot
+    if level == spot or (up and level <= strike):
+        raise CtrsqError(
+            f"barrier is {level:g}, so the option could never pay. It must lie below the spot, or "
+            "above both the spot and the strike."
+        )
+
+    def expected(o: Outlook) -> Tensor:
+        moved = level * o.shift ** (1 if up else -1)
+        cut = moved.clamp(min=strike)
+
+        def inside(forward: Tensor) -> Tensor:
+            """The call, counted only where it ends on the near side of the barrier."""
+            upper = _call(forward, cut, o.variance)
+            upper = upper + (cut - strike) * _above(forward, cut, o.variance)
+            return _call(forward, strike, o.variance) - upper if up else upper
+
+        ratio = moved / o.spot
+        mirrored = ratio ** (2 * o.growth / o.variance - 1) * inside(o.forward * ratio**2)
+        return o.statistic * (inside(o.forward) - mirrored.nan_to_num(0.0, 0.0, 0.0))
+
+    alive = Statistic("alive", 1.0, lambda was, s, _: was * (s < level if up else s > level))
+    return Payoff(lambda s, alive: alive * (s - strike).relu(), expected, alive)
+
+
+def own(function: Callable[..., Tensor], spot: float, track: str | None = None) -> Payoff:
+    """A user's function of the last price and, with `track`, of that statistic."""
+
+    def pay(*arguments: Tensor) -> Tensor:
+        paid = function(*arguments)
+        if not isinstance(paid, Tensor) or paid.shape != arguments[0].shape:
+            raise CtrsqError("payoff must return a tensor with one amount for each price.")
+        return paid.to(arguments[0].dtype)
+
+    def expected(o: Outlook) -> Tensor:
+        z = torch.arange(-4.5, 4.6, _SPACING, dtype=o.spot.dtype, device=o.spot.device)[:, None]
+        prices = o.forward * (o.variance.sqrt() * z - o.variance / 2).exp()
+        return (pay(prices.flatten()).view_as(prices) * torch.softmax(-(z**2) / 2, 0)).sum(0)
+
+    if track is not None:
+        return Payoff(pay, None, running(track, spot))
+    return Payoff(pay, expected, bump=_SPACING)
+
+
+NAMED: dict[str, Callable[..., Payoff]] = {
+    "call": call,
+    "put": put,
+    "digital": digital,
+    "call_spread": call_spread,
+    "put_spread": put_spread,
+    "lookback": lookback,
+    "asian": asian,
+    "barrier": knock_out,
+}
+
+
+def _above(forward: Tensor, strike: Tensor | float, variance: Tensor) -> Tensor:
+    return ndtr(((forward / strike).log() - variance / 2) / variance.sqrt())
+
+
+def _call(forward: Tensor, strike: Tensor | float, variance: Tensor) -> Tensor:
+    d = ((forward / strike).log() + variance / 2) / variance.sqrt()
+    return forward * ndtr(d) - strike * ndtr(d - variance.sqrt())
