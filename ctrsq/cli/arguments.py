@@ -65,6 +65,11 @@ def quoted(text: str | os.PathLike[str]) -> str:
     return QuotedString(literal, Quote.single).with_quotes()
 
 
+def for_hydra(override: str, sweeping: bool) -> str:
+    """The keys under `state` are those of a run, so no config can list them beforehand."""
+    return "++" * override.startswith("state.") + protect_path(override, sweeping)
+
+
 def protect_path(override: str, sweeping: bool) -> str:
     key, equals, value = override.partition("=")
     if not key or (not equals and not key.startswith("~")):

@@ -32,7 +32,7 @@ _USUAL_FOLDER = "/${now:%Y-%m-%d}/${now:%H-%M-%S}"  # the end of Hydra's default
 def launch(command: str, summary: str, argv: list[str]) -> int:
     options = arguments.read(command, argv)
     sweeping = options.multirun or "hydra.mode=MULTIRUN" in options.overrides
-    overrides = [arguments.protect_path(each, sweeping) for each in options.overrides]
+    overrides = [arguments.for_hydra(each, sweeping) for each in options.overrides]
     with composition.search_first([options.config_path, options.config_dir]):
         if flags := arguments.showing_flags(options):
             return _show(command, summary, options, flags, overrides, sweeping)

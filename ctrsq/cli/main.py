@@ -14,6 +14,7 @@ COMMANDS = {
     "simulate": "Write a log of episodes under a random policy.",
     "reproduce": "Redo the paper's experiment, with its figures and its table.",
     "backtest": "Walk forward through a file of prices, beside four baselines.",
+    "act": "Print a run's action for a time and a state.",
     "allocate": "Print a portfolio run's weights and amounts for a time and a wealth.",
     "frontier": "Sweep risk aversion, and plot risk against return.",
     "export": "Write a run's policy as ONNX.",

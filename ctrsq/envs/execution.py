@@ -28,7 +28,15 @@ class Execution(Env):
         discount: float = 0.0,
     ) -> None:
         self.inventory = checks.number("inventory", inventory)
-        super().__init__([self.inventory, 0.0], horizon, steps, discount, actions=Reals(1))
+        super().__init__(
+            [self.inventory, 0.0],
+            horizon,
+            steps,
+            discount,
+            actions=Reals(1),
+            state_names=["inventory", "price_move"],
+            action_names=["selling_rate"],
+        )
         self.sigma = checks.number("sigma", sigma, least=0)
         self.impact = checks.number("impact", impact, above=0)
         self.penalty = checks.number("penalty", penalty, least=0)

@@ -38,10 +38,10 @@ class Schema:
         )
 
     def state_labels(self, size: int) -> list[str]:
-        return self.state_names or [f"x{index}" for index in range(size)]
+        return _labels(self.state_names, "x", size)
 
     def action_labels(self, size: int) -> list[str]:
-        return self.action_names or [f"a{index}" for index in range(size)]
+        return _labels(self.action_names, "a", size)
 
     def to_data(self) -> dict[str, Any]:
         data = {field.name: getattr(self, field.name) for field in fields(self)}
@@ -51,6 +51,11 @@ class Schema:
     def from_data(cls, data: dict[str, Any]) -> "Schema":
         limits = data.get("limits")
         return replace(cls(**data), limits=Limits(**limits) if limits else None)
+
+
+def _labels(names: list[str] | None, letter: str, size: int) -> list[str]:
+    """A subclass may have widened the state or the action after these names were given."""
+    return names if names and len(names) == size else [f"{letter}{i}" for i in range(size)]
 
 
 def _one_each(name: str, value: Any, size: int, of: str) -> list[Any]:

@@ -35,7 +35,7 @@ def holding_names(policy: Policy, holdings: list[str] | None) -> list[str]:
     if not isinstance(actions, Weights) or len(policy.problem.x0) != 1:
         raise CtrsqError(
             "allocate needs a run whose env is a portfolio or a market. For another env, use "
-            "ctrsq.load(RUN).act(t, x)."
+            "ctrsq act."
         )
     return holdings or [f"holding {i + 1}" for i in range(actions.size)]
 
