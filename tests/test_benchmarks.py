@@ -125,7 +125,7 @@ def test_peers_learn_and_their_snapshots_stay_frozen(name, pieces):
     if name != "backprop":
         pytest.importorskip("stable_baselines3")
     env, risk = Portfolio(steps=2, min_weight=0), Linear()
-    training = solvers.load(name)(solvers.Task(env, risk, 1.2, 0, "cpu", lambda: 0.0))
+    training = solvers.load(name)(solvers.Task(env, risk, 1.2, 0, "cpu", lambda: 0.0, "cvar"))
     first = next(training)()
     state = Simulator(env).start(1)
     action = first(state)

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from importlib import import_module
+from inspect import signature
 from pathlib import Path
 from typing import Any
 
@@ -25,7 +26,7 @@ Record = dict[str, Any]  # a job's arguments and what it measured
 class Job:
     name: str
     function: str  # "module.function" in this package, which returns a dict of plain data
-    arguments: dict[str, Any]
+    arguments: dict[str, Any]  # a function that takes `folder` also gets the run folder's path
 
 
 @dataclass(frozen=True)
@@ -38,12 +39,7 @@ class Folder:
 
     def run(self, jobs: Sequence[Job]) -> list[Record | None]:
         """Each job's record, or None where it failed. A failure does not stop the others."""
-        try:
-            (self.path / "jobs").mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise CtrsqError(
-                f"Cannot use {self.path} as a run folder: {error.strerror}."
-            ) from error
+        self.make("jobs")
         if kept := sum(bool(self._kept(job)) for job in jobs):  # a clash shows now, not hours in
             print(f"Keeping {kept} finished job(s). --redo runs them again.", file=sys.stderr)
         pool = ThreadPoolExecutor(self.processes)
@@ -51,6 +47,14 @@ class Folder:
             return list(pool.map(lambda job: self._kept(job) or self._launch(job), jobs))
         finally:
             pool.shutdown(cancel_futures=True)
+
+    def make(self, part: str) -> None:
+        try:
+            (self.path / part).mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise CtrsqError(
+                f"Cannot use {self.path} as a run folder: {error.strerror}."
+            ) from error
 
     def records(self, prefix: str) -> list[Record]:
         return [_read(path) for path in sorted(self.path.glob(f"jobs/{prefix}*.json"))]
@@ -105,7 +109,9 @@ def _read(path: Path) -> Record:
 def _work(function: str, arguments: str, file: str) -> None:
     module, name = function.split(".")
     given = json.loads(arguments)
-    measured = getattr(import_module(f"{__package__}.{module}"), name)(**given)
+    measure = getattr(import_module(f"{__package__}.{module}"), name)
+    place = {"folder": Path(file).parents[1]} if "folder" in signature(measure).parameters else {}
+    measured = measure(**given, **place)
     _write(Path(file), given | measured | {"hardware": hardware(given.get("device", "cpu"))})
 
 

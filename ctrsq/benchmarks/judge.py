@@ -1,37 +1,40 @@
 """Scores of a solver's snapshots, arranged so that noise cannot pick the winner."""
 
+import math
+from abc import ABC, abstractmethod
+from contextlib import suppress
+from pathlib import Path
 from typing import Any
 
+from ctrsq.benchmarks import optima
+from ctrsq.benchmarks.problems.hard import ROWS
+from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError
 from ctrsq.evaluation.gap import measure_gap
 from ctrsq.evaluation.problems import PROBLEMS
 from ctrsq.evaluation.references import find_reference
+from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor
 
 SCREEN_PATHS = 16_384
 CONFIRM_PATHS = 131_072
+REPLAY_COST = 16  # about so many plain paths take as long as one whose steps are replayed
 
 Point = dict[str, Any]  # seconds, gap and se
 
 
-class Judge:
+class BaseJudge(ABC):
     """Screens every snapshot on few paths, and scores those that matter again on fresh ones."""
 
-    def __init__(self, row: str, steps: int | None = None) -> None:
-        problem = PROBLEMS[row]
-        self.env, self.risk, self.allowed_gap = problem.env(), problem.risk(), problem.allowed_gap
-        self.env.steps = steps or self.env.steps
-        reference = find_reference(self.env, self.risk)
-        if reference is None:
-            raise CtrsqError(f"There is no reference solution for {row} at {steps} steps.")
-        self.reference = reference
+    def __init__(self, env: Env, risk: RiskMeasure, budget: float, allowed_gap: float) -> None:
+        self.env, self.risk, self.budget, self.allowed_gap = env, risk, budget, allowed_gap
         self.curve: list[Point] = []
         self.reached: Point | None = None  # the first snapshot confirmed within the allowed gap
         self._leader: tuple[Point, Actor] | None = None
 
+    @abstractmethod
     def score(self, actor: Actor, paths: int, seed: int) -> Point:
-        gap, se = measure_gap(self.env, self.risk, actor, self.reference, paths=paths, seed=seed)
-        return {"gap": gap, "se": se}
+        """The gap and its error."""
 
     def add(self, seconds: float, actor: Actor) -> None:
         try:
@@ -49,10 +52,47 @@ class Judge:
         best = None
         if self._leader is not None:
             point, actor = self._leader
-            best = point | self.score(actor, CONFIRM_PATHS, seed=1)
+            with suppress(CtrsqError):  # more paths may find one that overflows
+                best = point | self.score(actor, CONFIRM_PATHS, seed=1)
         return {
             "allowed_gap": self.allowed_gap,
             "reached": self.reached,
             "best": best,
             "curve": self.curve,
+        }
+
+
+class Judge(BaseJudge):
+    """For a row of the accuracy table."""
+
+    def __init__(self, row: str, steps: int | None = None) -> None:
+        problem = PROBLEMS[row]
+        env, risk = problem.env(), problem.risk()
+        env.steps = steps or env.steps
+        reference = find_reference(env, risk)
+        if reference is None:
+            raise CtrsqError(f"There is no reference solution for {row} at {steps} steps.")
+        self.reference = reference
+        super().__init__(env, risk, reference.budget, problem.allowed_gap)
+
+    def score(self, actor: Actor, paths: int, seed: int) -> Point:
+        gap, se = measure_gap(self.env, self.risk, actor, self.reference, paths=paths, seed=seed)
+        return {"gap": gap, "se": se}
+
+
+class HardJudge(BaseJudge):
+    """For a hard row, whose gaps are shares of the gain."""
+
+    def __init__(self, row: str, folder: Path) -> None:
+        self.solved, _, self.optimum = optima.load(folder, row)
+        env, risk, budget = self.solved.env, self.solved.risk, self.solved.solution.budget
+        super().__init__(env, risk, budget, ROWS[row].allowed_share)
+
+    def score(self, actor: Actor, paths: int, seed: int) -> Point:
+        value, se = self.solved.score(actor, paths // REPLAY_COST, seed)
+        if not math.isfinite(value):
+            raise CtrsqError("The outcomes overflow.")
+        return {
+            "gap": (self.optimum.value - value) / self.optimum.gain,
+            "se": se / self.optimum.gain,
         }

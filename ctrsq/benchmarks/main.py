@@ -9,14 +9,26 @@ from pathlib import Path
 import torch
 
 from ctrsq import checks
-from ctrsq.benchmarks import accuracy, logs, outcomes, race, rollout, scaling, solvers, stress
+from ctrsq.benchmarks import (
+    accuracy,
+    hard_rows,
+    logs,
+    outcomes,
+    race,
+    random_draws,
+    rollout,
+    scaling,
+    solvers,
+    stress,
+)
 from ctrsq.benchmarks.jobs import Folder
+from ctrsq.benchmarks.problems import hard
 from ctrsq.errors import CtrsqError
 from ctrsq.evaluation.problems import PROBLEMS
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """The exit status: 1 for a failed job or a missed accuracy row, 2 for bad input."""
+    """The exit status: 1 for a failed job or a missed accuracy or hard row, 2 for bad input."""
     options = _parser().parse_args(argv)
     try:
         _check_device(options.device)
@@ -78,6 +90,23 @@ def _parser() -> argparse.ArgumentParser:
     pick(sub, "--rows", list(stress.CASES), "the problems")
     sub.add_argument("--seeds", type=int, default=3, help="how many seeds")
 
+    sub = command("hard", _hard, hard_rows.__doc__)
+    pick(sub, "--rows", list(hard.ROWS), "the problems")
+    sub.add_argument("--seeds", type=int, default=5, help="how many seeds")
+    sub.add_argument(
+        "--runaways",
+        type=int,
+        nargs="?",
+        const=1_000_000,
+        default=0,
+        metavar="PATHS",
+        help="count the runaways among this many fresh paths of each policy; alone, a million",
+    )
+
+    sub = command("random", _random, random_draws.__doc__)
+    sub.add_argument("--first", type=int, default=0, help="the seed of the first draw")
+    sub.add_argument("--draws", type=int, default=45, help="how many draws")
+
     sub = command("logs", _logs, logs.__doc__)
     sub.add_argument("--episodes", type=int, nargs="+", default=logs.EPISODES, help="log sizes")
     sub.add_argument("--seeds", type=int, default=3, help="how many seeds")
@@ -113,6 +142,18 @@ def _accuracy(folder: Folder, options: argparse.Namespace) -> bool:
 
 def _stress(folder: Folder, options: argparse.Namespace) -> bool:
     return stress.run(folder, _some("--rows", options.rows), _seeds(options), options.device)
+
+
+def _hard(folder: Folder, options: argparse.Namespace) -> bool:
+    rows = _some("--rows", options.rows)
+    paths = checks.count("--runaways", options.runaways, least=0, most=checks.MAX_PATHS)
+    return hard_rows.run(folder, rows, _seeds(options), paths, options.device)
+
+
+def _random(folder: Folder, options: argparse.Namespace) -> bool:
+    first = checks.count("--first", options.first, least=0, most=2**32)
+    draws = checks.count("--draws", options.draws, most=10_000)
+    return random_draws.run(folder, range(first, first + draws), options.device)
 
 
 def _logs(folder: Folder, options: argparse.Namespace) -> bool:

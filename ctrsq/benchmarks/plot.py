@@ -1,21 +1,25 @@
 """The race's picture."""
 
+import math
 from pathlib import Path
 
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
+from ctrsq.benchmarks.problems.hard import ROWS
 from ctrsq.benchmarks.standings import NAMES, Field
 from ctrsq.storage import atomic
 
 COLOURS = {"ctrsq": "#0072B2", "backprop": "#009E73", "ppo": "#E69F00", "sac": "#CC79A7"}
+ACROSS = 3  # panels
 FLOOR, CEILING = 1e-5, 10.0  # below the floor a gap is lost in its error
 
 
 def plot_race(field: Field, path: Path) -> None:
     """Gap against seconds: a panel a row, and a line a seed."""
-    figure = Figure(figsize=(max(6, 3.8 * len(field)), 3.8), layout="constrained")
-    panels = figure.subplots(1, len(field), squeeze=False)[0]
+    across, down = min(len(field), ACROSS), math.ceil(len(field) / ACROSS)
+    figure = Figure(figsize=(max(6, 3.8 * across), 0.6 + 3.2 * down), layout="constrained")
+    panels = [figure.add_subplot(down, across, i + 1) for i in range(len(field))]
     legend = {}
     for panel, (row, entrants) in zip(panels, field.items(), strict=True):
         for solver, heats in entrants.items():
@@ -27,12 +31,12 @@ def plot_race(field: Field, path: Path) -> None:
                 )
         allowed = panel.axhline(heat["allowed_gap"], color="0.3", linestyle="--", linewidth=1)
         panel.set(title=row, xlabel="Seconds, start-up included")
+        panel.set_ylabel("Gap, as a share of the gain" if row in ROWS else "Gap to the optimum")
         panel.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
         panel.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         panel.xaxis.set_minor_formatter(NullFormatter())
         panel.spines[["top", "right"]].set_visible(False)
         panel.grid(alpha=0.25)
-    panels[0].set_ylabel("Gap to the optimum")
     legend["Gap allowed"] = allowed
     figure.legend(legend.values(), legend, loc="outside upper center", ncols=5, frameon=False)
     with atomic(path) as scratch:

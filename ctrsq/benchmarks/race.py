@@ -2,11 +2,13 @@
 
 from collections.abc import Sequence
 
-from ctrsq.benchmarks import standings
+from ctrsq.benchmarks import optima, standings
 from ctrsq.benchmarks.jobs import Folder, Job
+from ctrsq.benchmarks.problems import hard
 
-ROWS = ("paper-mlp", "cvar", "execution")
-STEPS = 50
+ROWS = ("paper-mlp", "cvar", "execution", *hard.ROWS)
+STEPS = 50  # but a hard row keeps its own
+HARD_SOLVERS = ("ctrsq", "backprop")  # the others have not been tuned for the hard rows
 OVERTIME = {"backprop": 2.0}  # only its time to the allowed gap is compared
 
 
@@ -14,16 +16,19 @@ def run(
     folder: Folder, solvers: Sequence[str], rows: Sequence[str], seeds: int, cap: float, device: str
 ) -> bool:
     """Run the jobs that are missing, then report on all that the folder holds."""
+    if set(solvers) & set(HARD_SOLVERS):
+        optima.prepare(folder, [row for row in rows if row in hard.ROWS])
     jobs = [
         Job(
             f"race_{row}_{solver}_{seed}",
             "heat.run",
-            {"solver": solver, "row": row, "steps": STEPS, "seed": seed, "cap": cap}
-            | {"device": device, "overtime": OVERTIME.get(solver)},
+            {"solver": solver, "row": row, "seed": seed, "cap": cap, "device": device}
+            | {"steps": None if row in hard.ROWS else STEPS, "overtime": OVERTIME.get(solver)},
         )
         for seed in range(seeds)  # outermost, so that a race cut short still has every entrant
         for solver in solvers
         for row in rows
+        if row not in hard.ROWS or solver in HARD_SOLVERS
     ]
     complete = all(folder.run(jobs))
     records = folder.records("race_")

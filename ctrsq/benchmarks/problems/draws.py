@@ -1,280 +1,66 @@
 """Random problems with known optima. A seed fixes the problem, and its remainder the family."""
 
-import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 import torch
-from torch import Tensor
 
-from ctrsq.benchmarks.problems import hard
+from ctrsq.benchmarks.problems.dice import Dice
 from ctrsq.benchmarks.problems.disguise import Disguise
-from ctrsq.benchmarks.problems.formulas import Formulas, noise_of, summed
-from ctrsq.benchmarks.problems.lattice import Lattice, side_by_side
-from ctrsq.benchmarks.problems.regulator import Regulator
-from ctrsq.benchmarks.problems.solution import Solved
-from ctrsq.envs import Box, Env, Reals
-from ctrsq.risk import (
-    CVaR,
-    Exponential,
-    Linear,
-    MeanCVaR,
-    MeanVariance,
-    MonotoneMeanVariance,
-    RiskMeasure,
-)
+from ctrsq.benchmarks.problems.families import Solver, planar, regulator, rotated_sum
+from ctrsq.benchmarks.problems.solution import Solved, Tables
+from ctrsq.risk import Exponential, Linear, RiskMeasure
 from ctrsq.rollout import Simulator
+
+FAMILIES = (regulator, rotated_sum, planar)
+MOST_PREMIUM = 2.0  # that risk may cost, in spreads of the outcome
 
 
 class Draw(NamedTuple):
     description: str
     plain: Solved  # in units of order one
     disguise: Disguise  # how the learner meets it
+    saved: dict[str, Any]  # plain data, with which `draw` need not solve it again
 
 
-class Dice:
-    def __init__(self, seed: int) -> None:
-        self.generator = np.random.default_rng(seed)
-
-    def between(self, low: float, high: float) -> float:
-        return float(self.generator.uniform(low, high))
-
-    def size(self, low: float, high: float) -> float:
-        """Uniform in the logarithm."""
-        return math.exp(self.between(math.log(low), math.log(high)))
-
-    def sizes(self, count: int, low: float, high: float) -> Tensor:
-        return torch.tensor([self.size(low, high) for _ in range(count)], dtype=torch.float64)
-
-    def chance(self, probability: float = 0.5) -> bool:
-        return self.between(0, 1) < probability
-
-    def pick(self, *options: Any) -> Any:
-        return options[self.generator.integers(len(options))]
-
-    def normals(self, *shape: int) -> Tensor:
-        return torch.from_numpy(self.generator.normal(size=shape))
-
-    def rotation(self, size: int) -> Tensor:
-        return torch.linalg.qr(self.normals(size, size)).Q
-
-
-def draw(seed: int) -> Draw:
+def draw(seed: int, saved: dict[str, Any] | None = None) -> Draw:
     dice, family = Dice(seed), FAMILIES[seed % len(FAMILIES)]
-    description, plain = family(dice)
+    description, solve, risk = family(dice)
+    aversion = 0.0 if risk or dice.chance() else dice.between(0.1, 0.5)
+    tables: Tables = {}
+    if saved:
+        risk, tables = RiskMeasure.from_spec(saved["risk"]), saved["tables"]
+    plain = (
+        _averse(solve, aversion, tables)
+        if aversion and not saved
+        else solve(risk or Linear(), tables)
+    )
+    assert plain is not None
     states, actions = len(plain.env.x0), plain.env.actions.size
-    basis = dice.rotation(states) if family is _sum else torch.eye(states, dtype=torch.float64)
+    rotated = family is rotated_sum
+    basis = dice.rotation(states) if rotated else torch.eye(states, dtype=torch.float64)
     reach = 1000.0 if dice.chance() else 1.0
     units = dice.sizes(states, 1 / reach, reach)
     origin = units * dice.normals(states) * (dice.size(1, 30) if reach > 1 else 0.0)
     money, time = dice.size(1 / reach, reach), dice.size(reach**-0.5, reach**0.5)
     disguise = Disguise(origin, basis * units, dice.sizes(actions, 1 / reach, reach), money, time)
-    return Draw(description + ", wild units" * (reach > 1), plain, disguise)
+    saved = {"risk": plain.risk.spec(), "tables": tables}
+    return Draw(description + ", wild units" * (reach > 1), plain, disguise, saved)
 
 
-def _regulator(dice: Dice) -> tuple[str, Solved]:
-    states = int(dice.size(1, 31) if dice.chance() else dice.between(1, 31))
-    actions = math.ceil(states * dice.between(0.3, 0.7)) if dice.chance() else states
-    horizon, growth, tracking = dice.between(1, 3), dice.between(-2, 3), dice.chance(0.4)
-    coupling = dice.normals(states, states) * dice.between(0.3, 1.5) / math.sqrt(states)
-    shift = growth / horizon - torch.linalg.eigvals(coupling).real.max()
-    noises = dice.normals(states, math.ceil(states / 3)) / math.sqrt(math.ceil(states / 3))
+def _averse(solve: Solver, aversion: float, tables: Tables) -> Solved:
+    """Under exponential utility, with α·spread = `aversion` for the risk-neutral optimum's outcome.
 
-    def costs() -> Tensor:
-        rotation = dice.rotation(states)
-        return rotation * dice.sizes(states, 0.1, 2) @ rotation.T
-
-    regulator = Regulator(
-        dice.normals(states) * dice.pick(0.0, 1.0, 2.0),
-        horizon,
-        dice.pick(25, 50, 100),
-        A=coupling + shift * torch.eye(states),
-        B=dice.rotation(states)[:, :actions] * dice.sizes(actions, 0.5, 2),
-        C=dice.size(0.2, 1) * (dice.sizes(states, 0.5, 1.5).diag() if dice.chance() else noises),
-        Q=costs(),
-        R=dice.size(0.05, 1) * dice.sizes(actions, 0.5, 2).diag(),
-        H=costs() * dice.pick(0.0, 1.0, 5.0),
-        amplitude=dice.normals(states) * tracking,
-        frequency=dice.between(2, 8) / horizon,
-    )
-
-    def solve(risk: RiskMeasure) -> Solved | None:
-        """None unless four times the aversion is finite too, which a sample's error needs."""
-        if isinstance(risk, Exponential) and not regulator.solve(Exponential(4 * risk.alpha)):
-            return None
-        solution = regulator.solve(risk)
-        return Solved(regulator.env(), risk, solution) if solution else None
-
-    words = f"regulator, {states} states, {actions} actions"
-    return words + ", unstable" * (growth > 0) + ", tracking" * tracking, _averse(dice, solve)
-
-
-def _sum(dice: Dice) -> tuple[str, Solved]:
-    count, horizon, steps = dice.pick(2, 3, 4, 5, 6), dice.between(1, 2), dice.pick(40, 60, 100)
-    limited = dice.chance(0.3)
-    parts = [_particle(dice, horizon, steps, limited) for _ in range(count)]
-
-    def solve(risk: RiskMeasure) -> Solved:
-        reaches = [(max(p.actions.low[0], -20.0), min(p.actions.high[0], 20.0)) for p in parts]
-        lattices = [
-            Lattice(part, risk, [(-6.0, 6.0)], reach, [481], candidates=41)
-            for part, reach in zip(parts, reaches, strict=True)
-        ]
-        return Solved(summed(parts), risk, side_by_side(lattices))
-
-    return f"rotated sum of {count}" + ", limits" * limited, _averse(dice, solve)
-
-
-def _particle(dice: Dice, horizon: float, steps: int, limited: bool) -> Env:
-    """One state in a nonlinear field, to be brought to a goal."""
-    strength, wave, goal = dice.between(1, 4), dice.between(1.5, 3), dice.between(-2, 2)
-    field = dice.pick(
-        lambda x: -strength * torch.sin(wave * x),
-        lambda x: -2 * strength * x * (x.square().clamp(max=4) - 1),
-        lambda x: strength * torch.tanh(wave * x) - x,
-        lambda x: -strength * x * x.abs().clamp(max=3),
-    )
-    miss = dice.pick(torch.square, lambda e: (1 + 4 * e**2).sqrt(), lambda e: (1 + 2 * e**2).log())
-    sigma, swell = dice.between(0.3, 0.8), dice.pick(0.0, 0.5)
-    effort, running, final = dice.size(0.1, 0.6), dice.pick(0.0, 1.0), dice.between(1, 3)
-    limit = dice.between(2, 5)
-    return Formulas(
-        [dice.between(-1.5, 1.5)],
-        horizon,
-        steps,
-        Box([-limit], [limit]) if limited else Reals(1),
-        drift=lambda t, x, a: field(x) + a,
-        diffusion=lambda t, x, a: sigma * (1 + swell * x.tanh()),
-        reward=lambda t, x, a: -running * miss(x[:, 0] - goal) - effort * a[:, 0] ** 2,
-        terminal_reward=lambda x: -final * miss(x[:, 0] - goal),
-    )
-
-
-def _planar(dice: Dice) -> tuple[str, Solved]:
-    return dice.pick(_cart, _valley, _store, _stock, _trader, _trader)(dice)
-
-
-def _cart(dice: Dice) -> tuple[str, Solved]:
-    """Park with a limited force and fuel that costs by the unit. A push may first move it back."""
-    limit, fuel, recoil = dice.between(1, 3), dice.size(0.1, 1), dice.pick(0.0, 0.15, 0.3)
-    running, final = dice.between(0.3, 1), dice.between(1, 5)
-    env = Formulas(
-        [dice.between(0.7, 1.5), dice.between(-0.5, 0.7)],
-        dice.between(2, 3),
-        dice.pick(40, 60),
-        Box([-limit], [limit]),
-        drift=lambda t, x, a: torch.stack([x[:, 1] - recoil * a[:, 0], a[:, 0]], 1),
-        diffusion=noise_of(0.0, dice.between(0.2, 0.6)),
-        reward=lambda t, x, a: -running * x[:, 0].abs() - fuel * a[:, 0].abs(),
-        terminal_reward=lambda x: -final * (1 + 2 * x.square().sum(1)).sqrt(),
-    )
-    ranges = [(-3.5, 4.5), (-4.0, 4.0)]
-    return "cart with fuel" + ", recoil" * bool(recoil), _on_grid(dice, env, ranges, [101, 101])
-
-
-def _valley(dice: Dice) -> tuple[str, Solved]:
-    """Reach a hill's top with too weak an engine, by first backing up the other side."""
-    gravity, power, effort = dice.between(6, 12), dice.between(0.45, 0.7), dice.size(0.01, 0.2)
-
-    def drift(t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        return torch.stack([x[:, 1], gravity * (power * a[:, 0] - x[:, 0].sin()) - x[:, 1] / 10], 1)
-
-    env = Formulas(
-        [dice.between(-0.3, 0.3), 0.0],
-        dice.between(3, 4),
-        dice.pick(80, 120),
-        Box([-1.0], [1.0]),
-        drift=drift,
-        diffusion=noise_of(0.0, dice.between(0.3, 0.7)),
-        reward=lambda t, x, a: 2 * torch.exp(-((x[:, 0] - 3) ** 2)) - effort * a[:, 0] ** 2,
-    )
-    return "car in a valley", _on_grid(dice, env, [(-4.5, 6.0), (-9.0, 9.0)], [121, 101], 5)
-
-
-def _store(dice: Dice) -> tuple[str, Solved]:
-    steps, fills = dice.pick(50, 100), dice.pick(5, 10, 20)  # the steps that fill the store
-    env = hard.storage(
-        level=dice.between(3, 6),
-        season=dice.between(0, 1.5),
-        reversion=dice.between(4, 12),
-        sigma=dice.between(1.5, 3),
-        rate=steps / fills,
-        fee=dice.size(0.02, 0.3),
-        steps=steps,
-    )
-    ranges = [(env.x0[0] - 6, env.x0[0] + 6), (0.0, 1.0)]
-    return "storage", _on_grid(dice, env, ranges, [121, 21], kinked=True)
-
-
-def _stock(dice: Dice) -> tuple[str, Solved]:
-    """Produce for a demand that wanders. A backlog costs more than stock does."""
-    limit, backlog, effort = dice.between(1.5, 3), dice.between(2, 8), dice.size(0.05, 0.5)
-    reversion, price = dice.between(1, 3), dice.between(0, 0.5)
-
-    def reward(t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        return torch.minimum(-x[:, 0], backlog * x[:, 0]) - a[:, 0] * (price + effort * a[:, 0])
-
-    env = Formulas(
-        [dice.between(-0.5, 1), 1.0],
-        dice.between(2, 3),
-        dice.pick(40, 60),
-        Box([0.0], [limit]),
-        drift=lambda t, x, a: torch.stack([a[:, 0] - x[:, 1], reversion * (1 - x[:, 1])], 1),
-        diffusion=noise_of(dice.between(0.2, 0.4), dice.between(0.4, 1)),
-        reward=reward,
-    )
-    return "production with backlog", _on_grid(dice, env, [(-3.5, 3.5), (-2.5, 4.5)], [141, 51])
-
-
-def _trader(dice: Dice) -> tuple[str, Solved]:
-    """An action that adds risk as well as drift, under a measure that remembers what was earned."""
-    sigma, exposure, pull = dice.between(0.2, 0.5), dice.between(0, 0.3), dice.between(-0.3, 1)
-    effort, goal, slope = dice.size(0.1, 0.5), dice.between(0.5, 1.5), dice.between(0, 0.7)
-    name, cost = dice.pick(
-        ("", torch.square),
-        (", kink", lambda a: a.abs() + a**2 / 4),
-        (", two peaks", lambda a: 2 * (a**2 - 1) ** 2 + a**2 / 2),
-    )
-    env = Formulas(
-        [0.0],
-        1.0,
-        dice.pick(25, 40),
-        Box([-2.0], [2.0]),
-        drift=lambda t, x, a: a - pull * x,
-        diffusion=lambda t, x, a: (sigma**2 + (exposure * a) ** 2).sqrt(),
-        reward=lambda t, x, a: slope * x[:, 0] - effort * cost(a[:, 0]),
-        terminal_reward=lambda x: -(0.1 + 4 * (x[:, 0] - goal) ** 2).sqrt(),
-    )
-    alpha, tail = dice.size(1, 4), dice.pick(0.1, 0.25)
-    risk = dice.pick(MeanVariance(alpha), MonotoneMeanVariance(alpha), CVaR(tail), MeanCVaR(tail))
-    lattice = Lattice(env, risk, [(-2.0, 3.5), (-3.0, 6.0)], (-2.0, 2.0), [91, 151], candidates=13)
-    return "controlled risk" + name, Solved(env, risk, lattice.solve())
-
-
-def _on_grid(
-    dice: Dice, env: Env, ranges: Any, points: Any, candidates: int = 9, kinked: bool = False
-) -> Solved:
-    def solve(risk: RiskMeasure) -> Solved:
-        reach = env.actions.low[0], env.actions.high[0]
-        lattice = Lattice(env, risk, ranges, reach, points, candidates, kinked)
-        return Solved(env, risk, lattice.solve())
-
-    return _averse(dice, solve)
-
-
-def _averse(dice: Dice, solve: Callable[[RiskMeasure], Solved | None]) -> Solved:
-    """Linear utility, or exponential with an aversion that suits the outcome's spread."""
-    neutral = solve(Linear())
+    α is halved while the optimum turns on paths too rare for any sample to score. The sign of that
+    is a premium far above the α·spread²/2 of a normal outcome.
+    """
+    neutral = solve(Linear(), {})
     assert neutral is not None
-    if dice.chance():
-        return neutral
     simulator = Simulator(neutral.env, dtype=torch.float64)
-    spread = simulator.outcomes(neutral.optimal_policy, simulator.start(256)).std()
-    alpha = dice.between(0.1, 0.5) / float(spread)
-    while not (averse := solve(Exponential(float(f"{alpha:.2g}")))):
+    spread = float(simulator.outcomes(neutral.optimal_policy, simulator.start(256)).std())
+    alpha, least = aversion / spread, neutral.solution.optimum - MOST_PREMIUM * spread
+    while True:
+        tables.clear()
+        averse = solve(Exponential(float(f"{alpha:.2g}")), tables)
+        if averse and averse.solution.optimum >= least:
+            return averse
         alpha /= 2
-    return averse
-
-
-FAMILIES = (_regulator, _sum, _planar)

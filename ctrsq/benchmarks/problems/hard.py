@@ -11,7 +11,7 @@ from torch import Tensor
 from ctrsq.benchmarks.problems.formulas import Formulas, noise_of
 from ctrsq.benchmarks.problems.lattice import Lattice, side_by_side
 from ctrsq.benchmarks.problems.regulator import Regulator
-from ctrsq.benchmarks.problems.solution import Solution, Solved
+from ctrsq.benchmarks.problems.solution import Solution, Solved, Tables
 from ctrsq.envs import Box, Env, Reals
 from ctrsq.risk import Exponential, Linear, RiskMeasure
 from ctrsq.rollout import State
@@ -20,7 +20,7 @@ from ctrsq.rollout import State
 class Row(NamedTuple):
     env: Callable[[], Env]
     risk: RiskMeasure
-    solve: Callable[[], Solution]
+    solve: Callable[[Tables | None], Solution]
     optimum: float  # on the env's grid
     constant: float  # the best constant action's score
     allowed_share: float = 0.01  # of the gain
@@ -29,8 +29,8 @@ class Row(NamedTuple):
     def gain(self) -> float:
         return self.optimum - self.constant
 
-    def solved(self) -> Solved:
-        return Solved(self.env(), self.risk, self.solve())
+    def solved(self, tables: Tables | None = None) -> Solved:
+        return Solved(self.env(), self.risk, self.solve(tables))
 
 
 def _signals() -> Regulator:
@@ -54,7 +54,7 @@ def _signals() -> Regulator:
     )
 
 
-def _solve_signals() -> Solution:
+def _solve_signals(tables: Tables | None) -> Solution:
     solution = _signals().solve(Linear())
     assert solution is not None
     return solution
@@ -88,9 +88,11 @@ def _wells(size: int = 5) -> Env:
     )
 
 
-def _solve_copies(make: Callable[..., Env], low: float, high: float) -> Solution:
+def _solve_copies(
+    make: Callable[..., Env], low: float, high: float, tables: Tables | None
+) -> Solution:
     part = Lattice(make(1), Linear(), [(low, high)], (-24.0, 24.0), [401], candidates=25)
-    return side_by_side([part] * len(make().x0))
+    return side_by_side([part] * len(make().x0), tables)
 
 
 def _pendulum() -> Env:
@@ -107,9 +109,10 @@ def _pendulum() -> Env:
     return Formulas([math.pi, 0.0], 4.0, 200, Box([-2.0], [2.0]), **methods)
 
 
-def _solve_pendulum() -> Solution:
+def _solve_pendulum(tables: Tables | None) -> Solution:
     ranges = [(-1.5, 2 * math.pi + 1.5), (-10.0, 10.0)]
-    return Lattice(_pendulum(), Linear(), ranges, (-2.0, 2.0), [121, 101], candidates=3).solve()
+    lattice = Lattice(_pendulum(), Linear(), ranges, (-2.0, 2.0), [121, 101], candidates=3)
+    return lattice.solve(tables)
 
 
 def storage(
@@ -141,11 +144,10 @@ def storage(
     )
 
 
-def _solve_storage() -> Solution:
+def _solve_storage(tables: Tables | None) -> Solution:
     ranges = [(0.0, 100.0), (0.0, 1.0)]
-    return Lattice(
-        storage(), Exponential(0.05), ranges, (-8.0, 8.0), [101, 26], kinked=True
-    ).solve()
+    lattice = Lattice(storage(), Exponential(0.05), ranges, (-8.0, 8.0), [101, 26], kinked=True)
+    return lattice.solve(tables)
 
 
 def _hjb() -> Env:
@@ -162,7 +164,7 @@ def _hjb() -> Env:
     )
 
 
-def _solve_hjb() -> Solution:
+def _solve_hjb(tables: Tables | None) -> Solution:
     """By symmetry only the distance from the origin matters, and the best push is along it."""
     env = _hjb()
     dt, gain = env.horizon / env.steps, 2 * math.sqrt(20)

@@ -4,6 +4,7 @@ The coordinates are the states and, where the measure remembers it, the reward s
 and exponential utility the grid holds the sure equivalent of the rewards to come, and otherwise J.
 """
 
+import math
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -12,8 +13,9 @@ from scipy.interpolate import Akima1DInterpolator
 from torch import Tensor
 from torch.nn.functional import grid_sample
 
-from ctrsq.benchmarks.problems.solution import Solution
+from ctrsq.benchmarks.problems.solution import Solution, Tables, aversion
 from ctrsq.envs import Env
+from ctrsq.evaluation.baseline import best_constant
 from ctrsq.evaluation.induction import normal_quadrature
 from ctrsq.evaluation.search import maximise_line
 from ctrsq.risk import RiskMeasure
@@ -51,11 +53,24 @@ class Lattice:
         self.noises = torch.cartesian_prod(*[nodes] * repeat).view(-1, 1, repeat)
         self.weights = torch.cartesian_prod(*[weights] * repeat).view(-1, repeat).prod(1)
         self.smooth_axes = len(points) - kinked
-        self.tables: dict[int, Tensor] = {}
+        self.values = torch.empty(env.steps, *points, dtype=torch.float64)
         self._fine: dict[int, Tensor] = {}
 
     @torch.no_grad()
-    def solve(self) -> Solution:
+    def solve(self, tables: Tables | None = None, index: int = 0) -> Solution:
+        """The values are taken from `tables[index]` if they are there, and are put there if not."""
+        tables = {} if tables is None else tables
+        self.values = tables[index] = tables[index] if index in tables else self._induce()
+        paths = min(max(math.prod(self.points) // 4, 512), 4096)
+        if self.risk.memoryless:
+            optimum = float(self.read(0, self.simulator.start(1)))
+            return Solution(optimum, optimum, self.value, self.action, paths)
+        budgets = -torch.linspace(self.low[-1], self.high[-1], 4001, dtype=torch.float64)
+        totals = budgets + self.read(0, self.simulator.start(len(budgets), budgets))
+        best = totals.argmax()
+        return Solution(float(totals[best]), float(budgets[best]), self.value, self.action, paths)
+
+    def _induce(self) -> Tensor:
         env, risk = self.env, self.risk
         ends = zip(self.low, self.high, self.points, strict=True)
         axes = [torch.linspace(low, high, count, dtype=torch.float64) for low, high, count in ends]
@@ -64,15 +79,8 @@ class Lattice:
             x = nodes[:, : len(env.x0)]
             state = State.start(x, step * env.horizon / env.steps)
             state = state if risk.memoryless else state._replace(net_reward=nodes[:, -1])
-            self.tables[step] = self._worth(step, state, self.action(step, state)).view(self.points)
-        start = self.simulator.start(1)
-        if risk.memoryless:
-            optimum = float(self.read(0, start))
-            return Solution(optimum, optimum, self.value, self.action)
-        budgets = -torch.linspace(self.low[-1], self.high[-1], 4001, dtype=torch.float64)
-        totals = budgets + self.read(0, self.simulator.start(len(budgets), budgets))
-        best = totals.argmax()
-        return Solution(float(totals[best]), float(budgets[best]), self.value, self.action)
+            self.values[step] = self._worth(step, state, self.action(step, state)).view(self.points)
+        return self.values
 
     def value(self, step: int, state: State) -> Tensor:
         held = self.read(step, state)
@@ -96,8 +104,7 @@ class Lattice:
             payoff = state.payoff(self.env)
             return payoff if self.risk.memoryless else self.risk.utility(payoff)
         if step not in self._fine:
-            latest = dict(list(self._fine.items())[:1])
-            self._fine = {step: _refined(self.tables[step], self.smooth_axes)} | latest
+            self._fine[step] = _refined(self.values[step], self.smooth_axes)
         if self.risk.memoryless:
             return state.net_reward + self._interpolate(self._fine[step], state.x)
         coordinates = torch.cat([state.x, state.net_reward[..., None]], -1)
@@ -120,14 +127,9 @@ class Lattice:
         return self.weights @ following
 
 
-def aversion(risk: RiskMeasure) -> float:
-    """α under exponential utility, and 0 under any other measure."""
-    return getattr(risk, "alpha", 0.0) if risk.memoryless else 0.0
-
-
-def side_by_side(parts: Sequence[Lattice]) -> Solution:
+def side_by_side(parts: Sequence[Lattice], tables: Tables | None = None) -> Solution:
     """The solution for independent problems of one state each, whose rewards add up."""
-    optima = {part: part.solve().optimum for part in set(parts)}
+    optima = {part: part.solve(tables, i).optimum for i, part in enumerate(dict.fromkeys(parts))}
     optimum = sum(optima[part] for part in parts)
 
     def each(method: Callable[[Lattice, int, State], Tensor], step: int, of: State) -> list[Tensor]:
@@ -138,9 +140,13 @@ def side_by_side(parts: Sequence[Lattice]) -> Solution:
     def value(step: int, state: State) -> Tensor:
         return parts[0].risk.utility(state.net_reward + sum(each(Lattice.read, step, state)))
 
-    return Solution(
-        optimum, optimum, value, lambda step, of: torch.cat(each(Lattice.action, step, of), 1)
-    )
+    def action(step: int, state: State) -> Tensor:
+        return torch.cat(each(Lattice.action, step, state), 1)
+
+    def constant() -> Tensor:
+        return torch.cat([best_constant(part.env, part.risk) for part in parts])
+
+    return Solution(optimum, optimum, value, action, 256, constant)
 
 
 def _refined(table: Tensor, axes: int) -> Tensor:

@@ -1,16 +1,16 @@
 """Linear dynamics with quadratic rewards in any dimension, and their Riccati recursion."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ctrsq.benchmarks.problems.formulas import Formulas
-from ctrsq.benchmarks.problems.lattice import aversion
-from ctrsq.benchmarks.problems.solution import Solution
+from ctrsq.benchmarks.problems.solution import Solution, aversion
 from ctrsq.envs import Env, Reals
-from ctrsq.risk import RiskMeasure
+from ctrsq.risk import Linear, RiskMeasure
 from ctrsq.rollout import State
 
 
@@ -54,12 +54,45 @@ class Regulator:
         )
 
     def solve(self, risk: RiskMeasure) -> Solution | None:
-        """Under linear or exponential utility. None where every policy scores −∞.
+        """Under linear or exponential utility. None where every policy scores −∞."""
+        if (recursion := self._riccati(risk)) is None:
+            return None
+        forms, gains = recursion
 
-        The sure equivalent of the rewards to come is −vᵀPv, for v = (x, 1).
-        """
+        def sure(step: int, x: Tensor) -> Tensor:
+            extended = pad(x, (0, 1), value=1.0)
+            return -(extended @ forms[step] * extended).sum(-1)
+
+        def value(step: int, state: State) -> Tensor:
+            return risk.utility(state.net_reward + sure(step, state.x))
+
+        def action(step: int, state: State) -> Tensor:
+            return pad(state.x, (0, 1), value=1.0) @ gains[step].T
+
+        optimum = float(sure(0, self.x0))
+        return Solution(optimum, optimum, value, action, constant=lambda: self._constant(risk))
+
+    def _constant(self, risk: RiskMeasure) -> Tensor:
+        """A constant action is a state that never moves. If all score −∞, the best on average."""
+        size, more = self.B.shape
+        frozen = replace(
+            self,
+            x0=pad(self.x0, (0, more)),
+            A=pad(torch.cat([self.A, self.B], 1), (0, 0, 0, more)),
+            B=self.B.new_zeros(size + more, more),
+            C=pad(self.C, (0, 0, 0, more)),
+            Q=torch.block_diag(self.Q, self.R),
+            H=pad(self.H, (0, more, 0, more)),
+            amplitude=pad(self.amplitude, (0, more)),
+        )
+        recursion = frozen._riccati(risk) or frozen._riccati(Linear())
+        assert recursion is not None
+        rows = recursion[0][0][size:-1]
+        return -torch.linalg.solve(rows[:, size:-1], rows[:, :size] @ self.x0 + rows[:, -1])
+
+    def _riccati(self, risk: RiskMeasure) -> tuple[dict[int, Tensor], dict[int, Tensor]] | None:
+        """Each step's P and K. For v = (x, 1), the rewards to come are worth −vᵀPv, and a = Kv."""
         alpha, dt, size = aversion(risk), self.horizon / self.steps, len(self.x0)
-        pad = torch.nn.functional.pad
         move = torch.eye(size + 1, dtype=torch.float64) + pad(self.A, (0, 1, 0, 1)) * dt
         push, shock = pad(self.B, (0, 0, 0, 1)) * dt, pad(self.C, (0, 0, 0, 1)) * math.sqrt(dt)
         forms, gains = {self.steps: self._about_target(self.H, self.horizon)}, {}
@@ -74,19 +107,7 @@ class Regulator:
             gain = -torch.linalg.solve(self.R * dt + push.T @ form @ push, push.T @ form @ move)
             form = self._about_target(self.Q, step * dt) * dt + move.T @ form @ (move + push @ gain)
             forms[step], gains[step] = (form + form.T) / 2, gain
-
-        def sure(step: int, x: Tensor) -> Tensor:
-            extended = pad(x, (0, 1), value=1.0)
-            return -(extended @ forms[step] * extended).sum(-1)
-
-        def value(step: int, state: State) -> Tensor:
-            return risk.utility(state.net_reward + sure(step, state.x))
-
-        def action(step: int, state: State) -> Tensor:
-            return pad(state.x, (0, 1), value=1.0) @ gains[step].T
-
-        optimum = float(sure(0, self.x0))
-        return Solution(optimum, optimum, value, action)
+        return forms, gains
 
     def _about_target(self, matrix: Tensor, t: float) -> Tensor:
         target = math.cos(self.frequency * t) * self.amplitude

@@ -1,19 +1,25 @@
-"""A problem with a known solution, and how far a policy falls short of it."""
+"""A problem with a known solution, and the score of any policy on it."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cache
 from typing import NamedTuple
 
+import numpy as np
 import torch
+from scipy.special import chdtri
 from torch import Tensor
 
 from ctrsq.envs import Env
-from ctrsq.learning.cubature import replay_noise
+from ctrsq.evaluation.baseline import best_constant
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor, Simulator, State, time_grid
 
 _STREAM = 0x50171E  # mixed into the seed, so that no path was seen in training
+_RADII = 4096
+
+Tables = dict[int, Tensor]  # the values [steps, *points] of each lattice, which are slow to find
 
 
 class Solution(NamedTuple):
@@ -23,6 +29,19 @@ class Solution(NamedTuple):
     budget: float
     value: Callable[[int, State], Tensor]  # the optimal J, in float64
     action: Callable[[int, State], Tensor]
+    paths: int = 2048  # on which following `action` takes about a second
+    constant: Callable[[], Tensor] | None = None  # the best action, if the solver knows a shortcut
+
+
+class Estimate(NamedTuple):
+    value: float
+    se: float
+    spread: float  # the standard deviation of the outcome
+
+
+def aversion(risk: RiskMeasure) -> float:
+    """α under exponential utility, and 0 under any other measure."""
+    return getattr(risk, "alpha", 0.0) if risk.memoryless else 0.0
 
 
 @dataclass(frozen=True)
@@ -36,34 +55,94 @@ class Solved:
         shifted = state._replace(net_reward=state.net_reward - self.solution.budget)
         return self.solution.action(step, shifted.map(Tensor.double)).to(state.x)
 
-    @torch.no_grad()
+    def best_constant(self) -> Tensor:
+        shortcut = self.solution.constant
+        return shortcut() if shortcut else best_constant(self.env, self.risk)
+
     def score(self, policy: Actor, paths: int, seed: int = 0) -> tuple[float, float]:
-        """The policy's objective on fresh paths, and its standard error.
+        """The policy's objective on fresh paths, and its standard error. −∞ if a path overflows."""
+        return next(self.estimates(policy, paths, seed))[:2]
 
-        Each step adds the expected change of the optimal J in place of the observed one. That is
-        unbiased even where J is not exact, and it has no noise for the optimal policy. Where the
-        measure has a budget it is the optimum's, which can only understate the objective.
+    def estimates(
+        self, policy: Actor, paths: int, seed: int = 0, pairs: int = 4
+    ) -> Iterator[Estimate]:
+        """Ever sharper scores, each on `paths` more fresh paths than the last.
+
+        Near the optimum the optimal J, as a control variate, leaves little noise. Far from it the
+        plain outcomes may be the sharper estimate, and are then used.
         """
-        env, risk, (_, budget, value, _) = self.env, self.risk, self.solution
-        simulator = Simulator(env, seed ^ _STREAM, dtype=torch.float64)
-        state = simulator.start(paths)
+        simulator = Simulator(self.env, seed ^ _STREAM, dtype=torch.float64)
+        samples = torch.empty(2, 0, dtype=torch.float64)
+        while True:
+            samples = torch.cat([samples, self._walk(simulator, policy, paths, pairs)], 1)
+            outcomes, utilities = samples
+            if not outcomes.isfinite().all():
+                yield Estimate(-math.inf, math.inf, math.inf)
+                continue
+            plain = float(self.risk.score(outcomes)), _error(self.risk.influence(outcomes))
+            controlled = self._controlled(outcomes, utilities)
+            value, error = controlled if controlled[1] < plain[1] else plain
+            yield Estimate(value, error, float(outcomes.std()))
 
-        def valued(step: int, states: State) -> Tensor:
-            flat = states._replace(net_reward=states.net_reward - budget).flatten()
-            last = step == env.steps
-            return (risk.utility(flat.payoff(env)) if last else value(step, flat)).view_as(states.t)
+    @torch.no_grad()
+    def _walk(self, simulator: Simulator, policy: Actor, paths: int, pairs: int) -> Tensor:
+        """Each path's outcome Z, and a term whose mean is that of φ(Z − budget), as [2, paths].
 
-        total = valued(0, state)
+        Each step adds the expected change of the optimal J, from `pairs` of mirrored replays, in
+        place of the observed one. That is unbiased even where J is not exact.
+        """
+        env, state = self.env, simulator.start(paths)
+
+        def value(step: int, states: State) -> Tensor:
+            flat = states._replace(net_reward=states.net_reward - self.solution.budget).flatten()
+            if step == env.steps:
+                return self.risk.utility(flat.payoff(env)).view_as(states.t)
+            return self.solution.value(step, flat).view_as(states.t)
+
+        now = total = value(0, state)
         for step, end in enumerate(time_grid(env.horizon, env.steps)[1:]):
-            action = policy(state)
-            noises, weights = (each[:, 0] for each in replay_noise(simulator, 1, paths))
-            replays = simulator.step(state, action, end, noises)
-            total = total + (weights * valued(step + 1, replays)).sum(0) - valued(step, state)
-            state = simulator.step(state, action, end, simulator.noise(paths))
-        mean, error = float(total.mean()), float(total.std()) / math.sqrt(paths)
-        if alpha := risk.alpha if hasattr(risk, "alpha") and risk.memoryless else 0.0:
-            ratio = 1 - alpha * mean  # E e^(−α(Z − budget))
+            noises, weights = _noises(simulator, paths, pairs)
+            successors = simulator.step(state, policy(state), end, noises)
+            if not successors.x.isfinite().all():
+                return total.new_full((2, paths), -math.inf)
+            values = value(step + 1, successors)
+            total = total + (weights * values[1:]).sum(0) - now
+            state, now = successors.at(0), values[0]
+        return torch.stack([state.payoff(env), total])
+
+    def _controlled(self, outcomes: Tensor, utilities: Tensor) -> tuple[float, float]:
+        risk, budget = self.risk, self.solution.budget
+        if alpha := aversion(risk):
+            ratio = 1 - alpha * float(utilities.mean())  # E e^(−α(Z − budget))
             if not ratio > 0:
                 return -math.inf, math.inf
-            return budget - math.log(ratio) / alpha, error / ratio
-        return budget + mean, error
+            return budget - math.log(ratio) / alpha, _error(utilities) / ratio
+        own = float(risk.budget(outcomes))  # which differs from the optimum's, as the policy does
+        terms = utilities + risk.utility(outcomes - own) - risk.utility(outcomes - budget)
+        return own + float(terms.mean()), _error(terms)
+
+
+def _noises(simulator: Simulator, paths: int, pairs: int) -> tuple[Tensor, Tensor]:
+    """Each path's own noise [1, paths, n], then 0 and pairs ±ρu. The weights are those of the rest.
+
+    With random directions u and ρ² ~ χ²(n + 2), the weighted sum estimates any expectation without
+    bias (Genz and Monahan's radial rule), at the same cost for any n. The radii are stratified.
+    """
+    size, noises = simulator.noise_size, simulator.noise(1 + pairs, paths)
+    within = torch.randint(_RADII, (pairs, paths), generator=simulator.generator)
+    squared = _squared_radii(size, pairs).gather(1, within)
+    arms = noises[1:] * (squared / noises[1:].square().sum(2)).sqrt()[..., None]
+    shares = size / (2 * pairs * squared)
+    weights = torch.cat([1 - 2 * shares.sum(0, keepdim=True), shares, shares])
+    return torch.cat([noises[:1], torch.zeros_like(arms[:1]), arms, -arms]), weights
+
+
+@cache
+def _squared_radii(size: int, strata: int) -> Tensor:
+    """Evenly spaced quantiles of χ²(size + 2), [strata, _RADII]."""
+    chances = (np.arange(strata * _RADII) + 0.5) / (strata * _RADII)
+    return torch.from_numpy(chdtri(size + 2, chances)).view(strata, -1)
+
+
+def _error(terms: Tensor) -> float:
+    return float(terms.std()) / math.sqrt(len(terms))

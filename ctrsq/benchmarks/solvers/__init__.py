@@ -19,6 +19,7 @@ class Task:
     seed: int
     device: str
     spent: Callable[[], float]  # the share of the time cap that has gone
+    row: str = ""  # for which a peer may have been tuned
 
 
 Snapshot = Callable[[], Actor]  # a frozen copy of the greedy policy

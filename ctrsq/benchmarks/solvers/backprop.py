@@ -10,8 +10,7 @@ import torch._dynamo  # torch.optim loads it on first use, which would count as 
 from torch import Tensor, nn
 
 from ctrsq.benchmarks.solvers import Snapshot, Task
-from ctrsq.envs import Env, Execution, Weights
-from ctrsq.risk import MeanVariance
+from ctrsq.envs import Env, Weights
 from ctrsq.rollout import Simulator, State, coarse_grid
 
 
@@ -28,9 +27,11 @@ class _Tuning(NamedTuple):
     output_unit: float
 
 
-_MEAN_VARIANCE = _Tuning(10, 4096, 16, 0.02, 30, 0.7, input_unit=4.0, output_unit=3.0)
-_EXECUTION = _Tuning(50, 512, 32, 0.03, 50, 0.9, input_unit=1.0, output_unit=1.0)
-_CVAR = _Tuning(20, 2048, 32, 0.05, 100, 0.9, input_unit=0.5, output_unit=1.0)
+_TUNINGS = {
+    "paper-mlp": _Tuning(10, 4096, 16, 0.02, 30, 0.7, input_unit=4.0, output_unit=3.0),
+    "execution": _Tuning(50, 512, 32, 0.03, 50, 0.9, input_unit=1.0, output_unit=1.0),
+    "cvar": _Tuning(20, 2048, 32, 0.05, 100, 0.9, input_unit=0.5, output_unit=1.0),
+}
 
 
 class _Policy(nn.Module):
@@ -70,9 +71,7 @@ class _Policy(nn.Module):
 
 def backprop(task: Task) -> Iterator[Snapshot]:
     """Adam on the measure of a batch, with clipped gradients and a running average of weights."""
-    env, risk = task.env, task.risk
-    portfolio_tuning = _MEAN_VARIANCE if isinstance(risk, MeanVariance) else _CVAR
-    tuning = _EXECUTION if isinstance(env, Execution) else portfolio_tuning
+    env, risk, tuning = task.env, task.risk, _TUNINGS[task.row]
     torch.manual_seed(task.seed)
     simulator = Simulator(env, task.seed, device=task.device, antithetic=True)
     start = simulator.start(tuning.paths)

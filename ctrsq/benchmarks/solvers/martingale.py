@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 
 from ctrsq.benchmarks.solvers import Snapshot, Task
+from ctrsq.envs import Portfolio
 from ctrsq.learning import Learner
 
 
 def ctrsq(task: Task) -> Iterator[Snapshot]:
-    learner = Learner(task.env, task.risk, model="mlp", seed=task.seed, device=task.device)
+    model = "mlp" if isinstance(task.env, Portfolio) else "auto"  # never the paper's closed form
+    learner = Learner(task.env, task.risk, model=model, seed=task.seed, device=task.device)
     while not learner.done:
         learner.step()
         yield learner.policy
