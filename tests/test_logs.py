@@ -168,6 +168,13 @@ def test_a_dated_log_under_its_own_labels_trains_as_the_plain_one(tmp_path, caps
         ctrsq.train(env, MV, time_unit="hour")
 
 
+def test_columns_may_have_the_envs_own_names():
+    rows = {"episode": 0, "t": [0, 1], "price_move": [0, 3], "inventory": [1, 2], "selling_rate": 4}
+    assert log_of(ctrsq.Execution(), pd.DataFrame(rows)).x.tolist() == [[1, 0], [2, 3]]
+    rows = {"episode": 0, "t": [0, 1], "asset 2": 0.75, "asset 1": 0.25, "wealth": [1, 2]}
+    assert log_of(ENV, pd.DataFrame(rows)).a[0].tolist() == [0.25, 0.75]
+
+
 def test_a_log_without_its_last_rows_is_named_and_doubted():
     env = ctrsq.LinearQuadratic()
     log = simulate_log(env, MV, episodes=150, stamps=20, unfinished=0.9)

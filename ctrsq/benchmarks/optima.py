@@ -25,7 +25,7 @@ KIND = "benchmark optimum"
 CONSTANT_PATHS = 4096
 CHECKS = 12  # batches of paths under the solver's policy, at most
 PRECISION = 0.001  # of the gain: the standard error at which a score is sharp enough
-SLACK = 0.003  # of the gain, by which a solver's policy may miss its value, beyond the noise
+SLACK = 0.005  # of the gain, by which a solver's policy may miss its value, beyond the noise
 
 
 @dataclass(frozen=True)

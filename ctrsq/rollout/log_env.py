@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ctrsq.envs import Env
+from ctrsq.envs import Env, Portfolio
 from ctrsq.envs.contract import check_rewards
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.rollout.log_file import Log, read_log
@@ -23,10 +23,19 @@ def log_of(env: Env, data: Any, **options: Any) -> Log | None:
     else:
         if not isinstance(env, Env):
             check_rewards(env, torch.empty(0))  # it words the refusal
-        log = read_log(data, len(env.x0), env.actions.size, horizon=env.horizon, **options)
+        states, actions = _names(env)
+        options |= {"state_names": states, "action_names": actions, "horizon": env.horizon}
+        log = read_log(data, len(states), len(actions), **options)
     if log is not None and (complaint := missing_ends(log, env.horizon)):
         warn(complaint)
     return log
+
+
+def _names(env: Env) -> tuple[list[str], list[str]]:
+    states, actions = len(env.x0), env.actions.size
+    if isinstance(env, Portfolio) and (states, actions) == (1, len(env.holdings)):
+        return ["wealth"], env.holdings
+    return env.schema.state_labels(states), env.schema.action_labels(actions)
 
 
 def missing_ends(log: Log, horizon: float) -> str | None:

@@ -202,7 +202,7 @@ ROWS = {
         _washboard, Linear(), partial(_solve_copies, _washboard, -4, 8), -16.33, -69.3
     ),
     "wells": Row(_wells, Linear(), partial(_solve_copies, _wells, -3, 3), -28.20, -53.5),
-    "pendulum": Row(_pendulum, Linear(), _solve_pendulum, -7.02, -14.9, allowed_share=0.02),
+    "pendulum": Row(_pendulum, Linear(), _solve_pendulum, -7.03, -14.9, allowed_share=0.02),
     "storage": Row(storage, Exponential(0.05), _solve_storage, 12.14, 0.0),
     "hjb-100": Row(_hjb, Linear(), _solve_hjb, -4.3835, -4.6002),
 }

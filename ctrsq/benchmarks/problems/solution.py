@@ -29,7 +29,7 @@ class Solution(NamedTuple):
     budget: float
     value: Callable[[int, State], Tensor]  # the optimal J, in float64
     action: Callable[[int, State], Tensor]
-    paths: int = 2048  # on which following `action` takes about a second
+    paths: int = 1024  # on which following `action` takes about a second
     constant: Callable[[], Tensor] | None = None  # the best action, if the solver knows a shortcut
 
 

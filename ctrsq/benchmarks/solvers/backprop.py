@@ -3,6 +3,7 @@
 import copy
 import itertools
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -15,7 +16,7 @@ from ctrsq.rollout import Simulator, State, coarse_grid
 
 
 class _Tuning(NamedTuple):
-    """The best of some thirty short trials. Like ctrsq, it may train on a coarser grid."""
+    """The best of a search by short trials. Like ctrsq, it may train on a coarser grid."""
 
     steps: int
     paths: int
@@ -25,12 +26,19 @@ class _Tuning(NamedTuple):
     momentum: float
     input_unit: float  # in standard deviations of the pilot
     output_unit: float
+    noise: float = 0.0  # on the actions in training, falling with the rate; it escapes flat parts
 
 
 _TUNINGS = {
     "paper-mlp": _Tuning(10, 4096, 16, 0.02, 30, 0.7, input_unit=4.0, output_unit=3.0),
     "execution": _Tuning(50, 512, 32, 0.03, 50, 0.9, input_unit=1.0, output_unit=1.0),
     "cvar": _Tuning(20, 2048, 32, 0.05, 100, 0.9, input_unit=0.5, output_unit=1.0),
+    "signals": _Tuning(50, 256, 32, 0.05, 30, 0.8, input_unit=4.0, output_unit=2.0),
+    "washboard": _Tuning(40, 256, 64, 0.03, 100, 0.8, input_unit=0.5, output_unit=3.0),
+    "wells": _Tuning(50, 256, 32, 0.04, 100, 0.8, input_unit=0.5, output_unit=3.0),
+    "pendulum": _Tuning(200, 64, 64, 0.01, 100, 0.7, input_unit=0.3, output_unit=1.0),
+    "storage": _Tuning(100, 128, 32, 0.04, 30, 0.8, input_unit=1.0, output_unit=1.0, noise=1.0),
+    "hjb-100": _Tuning(20, 256, 8, 0.01, 50, 0.9, input_unit=1.0, output_unit=0.5),
 }
 
 
@@ -57,10 +65,12 @@ class _Policy(nn.Module):
         self.network = nn.Sequential(*hidden, last).to(inputs)
         self.linear = nn.Parameter(inputs.new_zeros(size, actions.dimension))
 
-    def forward(self, state: State) -> Tensor:
+    def forward(self, state: State, noise: float = 0.0) -> Tensor:
         inputs = torch.cat([state.t[:, None], state.x], 1).to(self.shift)
         scaled = (inputs - self.shift) / self.scale
         offset = torch.addmm(self.network(scaled), scaled, self.linear) @ self.direction
+        if noise:
+            offset = offset + noise * torch.randn_like(offset)
         if self.in_amounts:
             wealth = inputs[:, 1:2]
             offset = offset / torch.where(wealth == 0, 1.0, wealth)
@@ -80,9 +90,11 @@ def backprop(task: Task) -> Iterator[Snapshot]:
     average = copy.deepcopy(policy).requires_grad_(False)
     optimizer = torch.optim.Adam(policy.parameters(), betas=(tuning.momentum, 0.95), fused=True)
     for iteration in itertools.count():
-        optimizer.param_groups[0]["lr"] = tuning.rate / (1 + iteration / tuning.halving)
+        decay = 1 / (1 + iteration / tuning.halving)
+        optimizer.param_groups[0]["lr"] = tuning.rate * decay
         optimizer.zero_grad()
-        (-risk.score(simulator.outcomes(policy, start, times))).backward()
+        explorer = partial(policy, noise=tuning.noise * decay)
+        (-risk.score(simulator.outcomes(explorer, start, times))).backward()
         nn.utils.clip_grad_norm_(policy.parameters(), 0.3, foreach=True)
         optimizer.step()
         for mean, weight in zip(average.parameters(), policy.parameters(), strict=True):
