@@ -11,7 +11,7 @@ import torch
 
 from ctrsq.errors import CtrsqError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 @contextmanager

@@ -35,5 +35,5 @@ def transitions(
     source = Logged(env, log, like, seed=0)
     episode = np.searchsorted(log.starts, source.first.cpu().numpy(), "right") - 1
     chosen = torch.from_numpy(episodes[episode]).to(like.device)
-    steps = source.relabelled(chosen, budget).steps
+    steps, _ = source.relabelled(chosen, budget)
     return steps, torch.from_numpy(episode).to(like.device)[chosen]

@@ -1,5 +1,7 @@
 """Noises for replaying a step, with weights whose sum over J(next) estimates its expectation."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -10,35 +12,54 @@ SHRINK = 0.1
 
 
 def replay_noise(simulator: Simulator, nodes: int, paths: int) -> tuple[Tensor, Tensor]:
-    """Noises [S, nodes, paths, n] and their weights [S, nodes, paths]."""
-    rule = _resampled if simulator.env.overrides("draw_noise") else _gaussian
-    return rule(simulator, nodes, paths)
+    """Noises [S, nodes, paths, n] for `Simulator.step`, and their weights [S, nodes, paths]."""
+    if simulator.env.overrides("draw_noise"):
+        return _resampled(simulator.noise, nodes, paths)
+    frames = torch.linalg.qr(simulator.noise(nodes, simulator.noise_size)).Q
+    return _spherical(simulator, frames.transpose(0, 1)[:, :, None].expand(-1, -1, paths, -1))
 
 
-def _gaussian(simulator: Simulator, nodes: int, paths: int) -> tuple[Tensor, Tensor]:
-    """Zero, and mirrored pairs ±ρu along n orthogonal directions u, with ρ² ~ χ²(n + 2).
+def replay_rule(simulator: Simulator, turns: Tensor, directions: int) -> tuple[Tensor, Tensor]:
+    """Noises [S, N, n] for `Simulator.replay`, and their weights [S, N], at a cost free of n.
 
-    The mirror cancels the O(√Δt) noise in J(next), and the frame the O(Δt) noise. With that radius
-    the estimate is unbiased for any J, and exact for a cubic one (Genz and Monahan's stochastic
-    spherical-radial rule).
+    Each of N replays looks along a few `directions` of one random frame, and the next of `turns`
+    [N] along the next few. So what one replay of a path misses, its neighbours make up.
     """
-    size, like = simulator.noise_size, simulator.like
-    frames = torch.linalg.qr(simulator.noise(nodes, size)).Q.transpose(0, 1)[:, :, None]
-    normals = like.new_empty(size + 2, nodes, paths).normal_(generator=simulator.generator)
-    squared = normals.square().sum(0)
-    arms = frames * squared.sqrt()[..., None]
-    share = (0.5 / squared.double()).expand(2 * size, nodes, paths)
+    if simulator.env.overrides("draw_noise"):
+        return _resampled(simulator.diffusion_noise, len(turns))
+    size = simulator.replay_size
+    directions = min(directions, size)
+    frame = torch.linalg.qr(_normals(simulator, size, size)).Q
+    chosen = turns * directions + torch.arange(directions, device=turns.device)[:, None]
+    return _spherical(simulator, frame[chosen % size])
+
+
+def _spherical(simulator: Simulator, directions: Tensor) -> tuple[Tensor, Tensor]:
+    """Zero, and mirrored pairs ±ρu along orthogonal `directions` u [r, ..., n], ρ² ~ χ²(n + 2).
+
+    The mirror cancels the O(√Δt) noise in J(next), and a whole frame (r = n) the O(Δt) noise too.
+    With that radius the estimate is unbiased for any J, and with a whole frame it is exact for a
+    cubic one (Genz and Monahan's stochastic spherical-radial rule).
+    """
+    count, *shape, size = directions.shape
+    squared = _normals(simulator, size + 2, *shape).square().sum(0)
+    arms = directions * squared.sqrt()[..., None]
+    share = (0.5 * size / count / squared.double()).expand(2 * count, *shape)
     noises = torch.cat([torch.zeros_like(arms[:1]), arms, -arms])
     return noises, torch.cat([1 - share.sum(0, keepdim=True), share])
 
 
-def _resampled(simulator: Simulator, nodes: int, paths: int) -> tuple[Tensor, Tensor]:
+def _resampled(draw: Callable[..., Tensor], *shape: int) -> tuple[Tensor, Tensor]:
     """Draws z of a skewed noise, which has no mirror image.
 
     A small mirrored pair ±εz measures the part of J(next) that is linear in z, and takes it out.
     That part has mean zero, and the pair's own bias is ε² of the effect of skewness.
     """
-    draws = simulator.noise(DRAWS, nodes, paths)
+    draws = draw(DRAWS, *shape)
     ones = torch.ones_like(draws[..., 0], dtype=torch.float64) / DRAWS
     noises = torch.cat([draws, SHRINK * draws, -SHRINK * draws])
     return noises, torch.cat([ones, -ones / (2 * SHRINK), ones / (2 * SHRINK)])
+
+
+def _normals(simulator: Simulator, *shape: int) -> Tensor:
+    return simulator.like.new_empty(shape).normal_(generator=simulator.generator)

@@ -16,6 +16,7 @@ from ctrsq.learning import ranks
 from ctrsq.models.network import Layer
 
 CONJUGATE_STEPS = 8
+LEVERAGE = 4.0  # a test function's square, over the 90th percentile, at which its weight halves
 
 
 class Call(NamedTuple):
@@ -63,6 +64,15 @@ class Jacobian:
     def square_norms(self) -> Tensor:
         return torch.stack([block.square_norms() for block in self.blocks]).sum(0).view(self.shape)
 
+    def push(self, changes: Sequence[Tensor]) -> Tensor:
+        """How each output [N] moves with these changes to the layers' matrices."""
+        pairs = zip(self.blocks, changes, strict=True)
+        return torch.stack([block.push(change) for block, change in pairs]).sum(0)
+
+    def pull(self, numbers: Tensor) -> list[Tensor]:
+        """Σ numbers·gradient, a matrix for each layer."""
+        return [block.pull(numbers) for block in self.blocks]
+
     @torch.no_grad()
     def solve(
         self, gradients: Sequence[Tensor], weights: Tensor, energy: Tensor, trust: Trust
@@ -80,9 +90,7 @@ class Jacobian:
             return [part.view_as(like) for part, like in zip(parts, gradients, strict=True)]
 
         def multiply(vector: Tensor) -> Tensor:
-            pairs = zip(blocks, split(vector), strict=True)
-            changes = torch.stack([block.push(part) for block, part in pairs]).sum(0) * weights
-            (product,) = ranks.average([_join([block.pull(changes) for block in blocks])])
+            (product,) = ranks.average([_join(self.pull(self.push(split(vector)) * weights))])
             return product.add_(vector, alpha=damping)
 
         def precondition(vector: Tensor) -> Tensor:
@@ -91,6 +99,13 @@ class Jacobian:
 
         step = _conjugate_gradients(multiply, precondition, _join(gradients) / energy)
         return split(step * (trust.longest / step.norm()).clamp(max=1))
+
+
+def restraint(leverage: Tensor) -> Tensor:
+    """A factor up to 1 that keeps a few samples with huge test functions from deciding the step."""
+    flat = leverage.flatten()[:: leverage.numel() // 2048 | 1]
+    (usual,) = ranks.average([flat.kthvalue(1 + int(0.9 * (len(flat) - 1))).values])
+    return (1 / (1 + leverage / (LEVERAGE * usual + 1e-30))).nan_to_num(0.0)
 
 
 class _Block:

@@ -1,7 +1,7 @@
 """CT-RS-q, an iteration at a time: collect episodes, update J and q, move the budget."""
 
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -17,12 +17,12 @@ from ctrsq.learning.budget import Plan, search_budget
 from ctrsq.learning.fallback import better_of_first_and_last
 from ctrsq.learning.gauss_newton import layers_of
 from ctrsq.learning.logged import Logged
-from ctrsq.learning.mirrored import Mirrored
+from ctrsq.learning.observed import Observed
+from ctrsq.learning.replay import Replayed
 from ctrsq.learning.schedule import Schedule
 from ctrsq.learning.settings import Settings
-from ctrsq.learning.simulated import Observed
-from ctrsq.learning.sources import Batch, Source
-from ctrsq.learning.update import update
+from ctrsq.learning.sources import Source
+from ctrsq.learning.units import Episodes, Extent
 from ctrsq.models import (
     Layer,
     Model,
@@ -72,12 +72,13 @@ class Learner:
         check_rewards(env, like)
         self.env, self.risk, self.settings, self.log = env, risk, settings, log
         self.seed = checks.count("seed", seed, least=0, most=2**32 - 1)
-        self.problem = Problem.of(env, risk, settings.entropy)
+        single_steps = log is not None or settings.increments != "mirrored"
+        self.problem = replace(Problem.of(env, risk, settings.entropy), compact=single_steps)
         self.model = choose_model(model, self.problem)
         self.coverage = Coverage.nothing(self.problem)
         self._policy: tuple[int, Policy] | None = None  # with the iteration that it is of
         _keep_freed_memory()
-        if units.needs_double(self._begin(like), self.payoff) and settings.dtype == "auto":
+        if units.needs_double(self._begin(like)) and settings.dtype == "auto":
             try:
                 self._begin(like.double())
             except CtrsqError as error:
@@ -114,23 +115,20 @@ class Learner:
         source, share = self.source, self.schedule.share
         paths = math.ceil(self._paths() / ranks.count())
         with torch.no_grad():
-            batch = self._collect(self._budgets(paths * source.updates))
+            episodes = self._checked(source.collect(self.q, self._budgets(paths)))
             if self.schedule.turn is None:
-                if self.log is None:
-                    units.follow_scales(self.scales, batch, self.payoff)
+                source.follow_scales(self.value, self.q, episodes, self.payoff)
                 self.coverage = Coverage.nothing(self.problem)
-            seen = Coverage.of(batch.steps.states.flatten(), self.problem)
+            seen = Coverage.of(episodes.states.flatten(), self.problem)
             self.coverage = self.coverage.join(Coverage(*ranks.average(seen)))
-        for steps in batch.steps.split(source.updates):
-            rate = self.settings.learning_rate * share
-            residuals = update(self.value, self.q, steps, source.style, rate)
+        residuals = source.learn(self.value, self.q, self.settings.learning_rate * share)
         self._move_budget(share)
         mean, rms, q_rms = residuals.tolist()
         spread = float(self.scales.outcome_spread)
         largest = torch.stack([layer.matrix.norm() for layer in self._layers()]).max().item()
         if not (math.isfinite(sum(self.plan) + mean) and largest < 200):
             raise self._diverged("the value function blew up")
-        self.schedule.record(*self.plan, spread)
+        self.schedule.record(*self.plan, spread, source.misfit(rms, spread))
         return {
             "budget": self.plan.budget,
             "value": self.plan.value,
@@ -156,6 +154,7 @@ class Learner:
     def state_dict(self) -> dict[str, Any]:
         """All that the next iteration depends on, as plain data. Every rank must call this."""
         return {
+            "compact": self.problem.compact,
             "value": self.value.state_dict(),
             "q": self.q.state_dict(),
             "plan": list(self.plan),
@@ -170,6 +169,9 @@ class Learner:
                 f"The run was trained by {len(state['sources'])} process(es), and must be resumed "
                 f"by as many, not {ranks.count()}."
             )
+        if (compact := state.get("compact", True)) != self.problem.compact:  # as in format 1
+            self.problem = replace(self.problem, compact=compact)
+            self._begin(self.like)
         self.value.load_state_dict(state["value"])
         self.q.load_state_dict(state["q"])
         self.plan, self.schedule = Plan(*state["plan"]), Schedule(**state["schedule"])
@@ -180,11 +182,12 @@ class Learner:
         if self.log is not None:
             return Logged(self.env, self.log, like, seed)
         simulator = Simulator(self.env, seed, dtype=like.dtype, device=like.device)
-        kind = Mirrored if self.settings.increments == "mirrored" else Observed
-        return kind(simulator, self.settings.exploration)
+        if self.settings.increments == "mirrored":
+            return Replayed(simulator, self.settings.exploration, self.risk)
+        return Observed(simulator, self.settings.exploration)
 
     @torch.no_grad()
-    def _begin(self, like: Tensor) -> Batch:
+    def _begin(self, like: Tensor) -> Extent:
         """Build the models, and find the problem's units and a first budget on pilot episodes."""
         own_seed = np.random.SeedSequence([self.seed, ranks.rank()]).generate_state(1)[0]
         self.source = self._make_source(like, int(own_seed))
@@ -203,16 +206,18 @@ class Learner:
                 f"Every parameter of {self.model!r} must live in a ctrsq.models.Layer."
             )
         self._find_action_units()
-        batch = self._collect(like.new_zeros(min(PILOT_PATHS, 2 * self.source.most_paths)))
-        outcomes = self.payoff(batch.ends).double()
+        paths = min(PILOT_PATHS, self.source.most_paths)
+        episodes = self._checked(self.source.begin(self.value, self.q, paths, self.payoff))
+        outcomes = self.payoff(episodes.of_policy().ends).double()
         if self.risk.positive:
             outcomes = outcomes[outcomes > 0] if (outcomes > 0).any() else outcomes
         self.risk.check_outcomes(outcomes)
         budget, value = ranks.average([self.risk.budget(outcomes), self.risk.score(outcomes)])
         self.plan = Plan(budget.item(), value.item())
-        units.set_scales(self.scales, batch, self.payoff)
+        extent = units.measure(episodes, self.payoff)
+        units.set_scales(self.scales, extent)
         self.scales.center[-2] -= self.plan.budget
-        return batch
+        return extent
 
     def _find_action_units(self) -> None:
         self.source.find_action_units(self.risk, self.scales)
@@ -223,18 +228,12 @@ class Learner:
     def _layers(self) -> list[Layer]:
         return layers_of(self.value) + layers_of(self.q)
 
-    def _collect(self, budgets: Tensor) -> Batch:
-        batch = self.source.collect(self.q, budgets)
-        finite = batch.steps.finite() & self.payoff(batch.ends).isfinite()
+    def _checked(self, episodes: Episodes) -> Episodes:
+        """Those of the episodes that stayed finite, if most did."""
+        finite = self.payoff(episodes.ends).isfinite() & episodes.ends.x.isfinite().all(-1)
         if ranks.average([finite.double().mean()])[0] < 0.5:
             raise self._diverged("most episodes reached NaN or infinity")
-        if batch.steps.replayed and self.iteration:
-            # A replay's noise is not the path's, so leaving out wild paths biases nothing.
-            tame = finite & (self.scales.typicality(batch.steps.states).amin(0) > 1e-3)
-            if self.risk.positive:
-                tame &= self.payoff(batch.ends) > 0
-            finite = tame if tame.double().mean() > 0.5 else finite
-        return batch if finite.all() else batch.episodes(finite)
+        return episodes.without(~finite)
 
     def _budgets(self, paths: int) -> Tensor:
         """Spread around the current budget, so that J is known on both sides of it."""
@@ -243,24 +242,32 @@ class Learner:
     def _budget_spread(self) -> float:
         if self.problem.memoryless or not self.risk.has_budget:
             return 0.0
-        share = self.source.style.budget_spread * self.schedule.stride
+        share = self.source.budget_spread * self.schedule.stride
         return share * float(self.scales.outcome_spread)
 
     def _move_budget(self, share: float) -> None:
-        start = State.start(self.like.new_tensor([self.problem.x0]))
+        start = self.source.first_state() or State.start(self.like.new_tensor([self.problem.x0]))
         spread = self._budget_spread()
         best = search_budget(self.value, self.risk, self.scales, start, self.plan, 2 * spread)
         if spread and self.log is None:  # a log cannot follow the budget to new states
             self.schedule.adapt_stride((best.budget - self.plan.budget) / (2 * spread))
-        damping = self.source.style.budget_damping * math.sqrt(share) if spread else 1.0
+        damping = self.source.budget_damping * math.sqrt(share) if spread else 1.0
         self.plan = Plan(self.plan.budget + damping * (best.budget - self.plan.budget), best.value)
 
     def _diverged(self, symptom: str) -> Diverged:
-        cure = (
-            "Lower trainer.learning_rate."
-            if self.settings.learning_rate > 1
-            else "The optimum may be infinite: lower the risk aversion, or limit the actions."
-        )
+        if self.settings.learning_rate > 1:
+            cure = "Lower trainer.learning_rate."
+        elif not self.env.actions.bounded:
+            cure = (
+                "Large actions may make the steps unstable, or the optimum may be infinite: "
+                "limit the actions, raise env.steps, or change the risk aversion."
+            )
+        else:
+            cure = (
+                "The actions are limited, so the likely cause is a state that escapes, or a reward "
+                "that is not finite in states near the usual ones. Raise env.steps, lower "
+                "trainer.exploration, or make the env's methods finite for every state."
+            )
         return Diverged(f"Training diverged in iteration {self.iteration + 1}: {symptom}. {cure}")
 
 

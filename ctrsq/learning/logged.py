@@ -8,10 +8,11 @@ from torch import Tensor
 
 from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError
-from ctrsq.learning.sources import Batch, Source
+from ctrsq.learning.observed import SingleSteps
 from ctrsq.learning.transitions import Transitions
-from ctrsq.learning.update import NOISY
-from ctrsq.models import Model, QFunction, Scales
+from ctrsq.learning.units import Episodes
+from ctrsq.models import Model, QFunction, Scales, ValueFunction
+from ctrsq.models.base import Payoff
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State, Trajectory
 from ctrsq.rollout.log_file import Log
@@ -21,11 +22,8 @@ PASSES = 2.0  # over the log with full steps, and as many again of averaging
 WINDOW = 64  # steps; a longer episode is cut into pieces
 
 
-class Logged(Source):
+class Logged(SingleSteps):
     """A log holds no b₀, so an episode is relabelled with a new budget each time it is drawn."""
-
-    style = NOISY
-    paths, updates = 512, 1
 
     def __init__(self, env: Env, log: Log, like: Tensor, seed: int) -> None:
         super().__init__(like, torch.Generator(like.device).manual_seed(seed))
@@ -65,7 +63,12 @@ class Logged(Source):
         scales.action_offset.copy_(center)
         scales.action_unit.copy_(torch.where(unit > 0, unit, 1.0))
 
-    def collect(self, q: QFunction, budgets: Tensor) -> Batch:
+    def follow_scales(
+        self, value: ValueFunction, q: QFunction, seen: Episodes, payoff: Payoff
+    ) -> None:
+        """A log's scales are the same whatever the policy."""
+
+    def draw(self, q: QFunction, budgets: Tensor) -> tuple[Transitions, State]:
         while len(self.queue) < len(budgets):
             order = torch.randperm(len(self.first), generator=self.generator, device=budgets.device)
             self.queue = torch.cat([self.queue, order])
@@ -73,7 +76,7 @@ class Logged(Source):
         self.episodes += len(budgets)
         return self.relabelled(pieces, budgets)
 
-    def relabelled(self, pieces: Tensor, budgets: Tensor | float) -> Batch:
+    def relabelled(self, pieces: Tensor, budgets: Tensor | float) -> tuple[Transitions, State]:
         """The chosen pieces, by index or by mask, from b₀ = −budget."""
         offsets = torch.arange(self.longest + 1, device=pieces.device)[:, None]
         rows = torch.minimum(self.first[pieces] + offsets, self.last[pieces])
@@ -81,7 +84,7 @@ class Logged(Source):
             each._replace(net_reward=each.net_reward - budgets)
             for each in (self.states.at(rows), self.states.at(self.final[pieces]))
         )
-        return Batch(Transitions.observed(Trajectory(states, self.actions[rows[:-1]])), ends)
+        return Transitions.observed(Trajectory(states, self.actions[rows[:-1]])), ends
 
 
 def _augment(env: Env, log: Log, like: Tensor) -> tuple[State, Tensor]:

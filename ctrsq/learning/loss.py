@@ -52,19 +52,12 @@ def orthogonality_loss(
     - ξ and ζ are multiplied by weights, which must be known before the step's noise is.
     - With a `decay` [K, B], ξ is a trace: ξₖ = decayₖ₋₁·ξₖ₋₁ + ∂Jₖ/∂θ, and `heed` multiplies
       the whole trace.
-    - Where a step was replayed, the probe is set against the policy's own action, which cancels
-      the noise and the error in J that they share.
     """
     delta = terms.delta  # carries no gradient
     ahead = heed * delta[0] if decay is None else look_ahead(heed * delta[0], decay)
     value_sum = (value_weight * terms.value * ahead).sum()
-    q_sum = (q_weight * contrast(terms.q) * contrast(delta)).sum()
+    q_sum = (q_weight * terms.q[0] * delta[0]).sum()
     return -(value_sum + q_sum) / ahead.shape[1]
-
-
-def contrast(terms: Tensor) -> Tensor:
-    """From [P, ...], the probe's term less the policy's own, or the only one there is."""
-    return terms[0] if len(terms) == 1 else terms[1] - terms[0]
 
 
 def look_ahead(delta: Tensor, decay: Tensor) -> Tensor:

@@ -15,6 +15,8 @@ PATHS = 128  # for each trial action
 RANGE = 25.0  # sizes from e^−25 to e^25 are searched
 ROUNDS = 8
 SHARES = (1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1, 5 / 4)  # of a unit, tried for the first policy
+WIDENINGS = 3  # doublings of the unit, at most, for actions that change sign
+PIECES = 8  # of the horizon, over each of which a random action is held
 MOST_GAINS = 24  # state size × action size, up to which a feedback is searched for
 
 
@@ -39,28 +41,55 @@ class ActionSearch:
     def run(self) -> None:
         """Set the action's unit, and a first policy that does better than the neutral action."""
         self._set_unit()
-        if self._stabilise():
+        if self.scales.problem.compact and self._stabilise():
             self.best_score = -math.inf
             self._set_unit()
-        scales = self.scales
+        scales, actions = self.scales, self.scales.problem.actions
         unit = scales.action_unit
         up, down = self._score(torch.cat([unit.diag(), -unit.diag()]) / 2)[0].view(2, -1)
         direction = unit * (up - down).nan_to_num().sign().to(unit)
         self._score(direction * unit.new_tensor(SHARES)[:, None])
         scales.action_offset.copy_(self.best_offset)
-        scales.action_unit.div_(math.sqrt(scales.problem.actions.dimension))
+        scales.action_unit.div_(math.sqrt(actions.dimension))
+        if not actions.bounded and actions.dimension == actions.size and not scales.problem.compact:
+            self._balance(2 * self._score(0 * unit[None], scales.feedback[None])[0] - up - down)
+            self._widen()
 
-    def _score(self, offsets: Tensor, feedbacks: Tensor | None = None) -> list[Tensor]:
+    def _balance(self, falls: Tensor) -> None:
+        """Make a unit cost the same in each component, given what one costs now [m]."""
+        if ((falls > 0) & falls.isfinite()).all():
+            self.scales.action_unit.mul_((falls.log().mean().exp() / falls).sqrt().clamp(0.1, 10))
+
+    def _widen(self) -> None:
+        """Enlarge the unit to the size of random actions that cost half the outcome's spread.
+
+        Where good actions change sign, a constant one does far more harm than one of their size.
+        """
+        scales, unit = self.scales, self.scales.action_unit
+        factors = unit.new_tensor([0, *(2**power for power in range(WIDENINGS + 1))])
+        normals = unit.new_empty(PIECES, 1, PATHS, len(unit))
+        normals.normal_(generator=self.simulator.generator)
+        wobbles = (factors[:, None, None] * unit * normals).flatten(1, 2)
+        offsets = self.best_offset.expand(len(factors), -1)
+        scores, spreads = self._score(offsets, scales.feedback[None], wobbles)
+        fine = (scores >= scores[0] - spreads / 2).long().cumprod(0)
+        unit.copy_(scales.within_limits(unit * factors[max(int(fine.sum()), 2) - 1]))
+
+    def _score(
+        self, offsets: Tensor, feedbacks: Tensor | None = None, wobbles: Tensor | None = None
+    ) -> list[Tensor]:
         """Each trial's objective, or −∞ where it has none, and its outcomes' deviation.
 
         A trial is an offset [C, m] and, in place of the scales' own, a feedback [C, d, m].
+        `wobbles` [pieces, C·paths, m] are added to the actions, each for an equal time.
         """
         scales, held = self.scales, offsets.repeat_interleave(PATHS, 0)
         state = self.simulator.start(len(held))
-        for end, noise in zip(self.times[1:], self.noise, strict=True):
+        for step, (end, noise) in enumerate(zip(self.times[1:], self.noise, strict=True)):
             away = (state.x - scales.origin).unflatten(0, (len(offsets), PATHS))
             reaction = away @ (scales.feedback if feedbacks is None else feedbacks)
-            action = constant_offset(scales, state, held + reaction.flatten(0, 1))
+            wobble = 0 if wobbles is None else wobbles[step * len(wobbles) // len(self.noise)]
+            action = constant_offset(scales, state, held + reaction.flatten(0, 1) + wobble)
             state = self.simulator.step(state, action, end, noise.repeat(len(offsets), 1))
         self.episodes += len(held)
         self.last = state.x
@@ -82,10 +111,7 @@ class ActionSearch:
 
     def _set_unit(self) -> None:
         scales, actions = self.scales, self.scales.problem.actions
-        unit = self._reach() / 2
-        if not scales.problem.amounts:
-            half_width = (unit.new_tensor(actions.high) - unit.new_tensor(actions.low)) / 2
-            unit = torch.minimum(unit, half_width)
+        unit = scales.within_limits(self._reach() / 2)
         unit = torch.where(unit.isfinite() & (unit > 0), unit, 1.0)
         tied = actions.dimension < actions.size  # such components must share a unit
         scales.action_unit.copy_(unit.median() if tied else unit)
@@ -114,6 +140,7 @@ class ActionSearch:
         """Add gains, one at a time, while one does better and cuts the spread to a fraction.
 
         No constant action holds an unstable system, whose episodes would then set useless units.
+        With replays, the learner starts such episodes late instead.
         """
         scales = self.scales
         entries, actions = scales.feedback.numel(), scales.problem.actions

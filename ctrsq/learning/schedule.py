@@ -9,6 +9,8 @@ PATIENCE = 300  # iterations of full steps, at most
 DRIFT = (0.02, 0.003)  # of the budget and the value in a window, as shares of the outcome's spread
 CALM = 0.004  # the value's jitter, likewise, above which averaging is drawn out
 LONGEST = 120  # the iterations to which it may be
+EXACT = 0.03  # a misfit below which the networks have no more to learn
+THOROUGH = 70, 50  # iterations of full steps and of averaging, at least, for a larger misfit
 FINAL_SHARE = 0.1  # of a full step, when averaging ends
 
 
@@ -23,6 +25,7 @@ class Schedule:
     settled: bool = False
     stride: float = 1.0  # a factor on the spread of the budgets
     heading: float = 0.0  # the last move of the budget, as a share of the longest allowed
+    misfit: float = 0.0  # see Source.misfit; a running mean
 
     @property
     def iteration(self) -> int:
@@ -49,15 +52,19 @@ class Schedule:
         self.stride = min(self.stride * 1.3, 20.0) if pressing else max(self.stride * 0.95, 1.0)
         self.heading = heading
 
-    def record(self, budget: float, value: float, spread: float) -> None:
+    def record(self, budget: float, value: float, spread: float, misfit: float) -> None:
         self.plans.append([budget, value])
+        self.misfit = (self.misfit + misfit) / 2
         if self.turn is not None or self.iteration < max(self.least, 2 * WINDOW):
             return
         budgets, values = zip(*self.plans[-2 * WINDOW :], strict=True)
         self.settled = _is_steady(budgets, DRIFT[0] * spread) and _is_steady(
             values, DRIFT[1] * spread
         )
-        if self.settled or self.iteration >= max(PATIENCE, 2 * self.least):
+        if self.misfit > EXACT:  # the estimates may then pause for long while the networks learn
+            if self.iteration >= THOROUGH[0]:
+                self.turn, self.averaging, self.settled = self.iteration, THOROUGH[1], True
+        elif self.settled or self.iteration >= max(PATIENCE, 2 * self.least):
             noise = _jitter(values[WINDOW:]) / (CALM * spread)
             self.turn = self.iteration
             self.averaging = max(self.least, min(round(self.least * noise**0.5), LONGEST))

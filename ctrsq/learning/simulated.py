@@ -1,4 +1,4 @@
-"""Transitions from a simulator, as they are observed."""
+"""What all learning from a simulator shares: the grid of its paths, their starts and the pilot."""
 
 from typing import Any
 
@@ -6,28 +6,29 @@ from torch import Tensor
 
 from ctrsq.learning import ranks
 from ctrsq.learning.pilot import ActionSearch, constant_offset
-from ctrsq.learning.sources import Batch, Source
-from ctrsq.learning.transitions import Transitions
-from ctrsq.learning.update import NOISY
-from ctrsq.models import Model, QFunction, Scales
+from ctrsq.learning.sources import Source
+from ctrsq.models import Scales
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor, Simulator, State, time_grid
 
 FINEST = 1000  # steps; over a shorter one, J's change would be lost to rounding
+STRIDES = 50  # of a path, at first
 STRIDE_ERROR = 0.05  # of a path's step, as a share of the states' spread
 
 
 class Simulated(Source):
     """Episodes on a grid that is as coarse as the dynamics and the policy allow."""
 
-    strides: int  # the steps of that grid
+    most_whole = STRIDES  # steps, up to which paths take every one
 
     def __init__(self, simulator: Simulator, exploration: float) -> None:
         super().__init__(simulator.like, simulator.generator)
         self.simulator, self.exploration = simulator, exploration
-        self.actions, self.horizon = simulator.env.actions, simulator.env.horizon
-        self.steps = min(simulator.env.steps, FINEST)
-        self.strides = min(self.steps, self.strides)
+        env = simulator.env
+        self.actions, self.horizon = env.actions, env.horizon
+        self.steps = env.steps if simulator.fixed_step else min(env.steps, FINEST)
+        whole = simulator.fixed_step or self.steps <= self.most_whole
+        self.strides = self.steps if whole else STRIDES
         self.times = time_grid(self.horizon, self.steps).to(self.like)
 
     def state_dict(self) -> dict[str, Any]:
@@ -70,28 +71,6 @@ class Simulated(Source):
         self.episodes += len(budgets)
         state = self.simulator.start(len(budgets), budgets)
         if discount := self.simulator.env.discount:
-            later = self.uniforms(len(budgets))[::8] * min(discount * self.horizon, 0.7)
-            state.discount_factor[::8] = later.exp()
+            later = self.uniforms(len(budgets))[7::8] * min(discount * self.horizon, 0.7)
+            state.discount_factor[7::8] = later.exp()
         return state._replace(net_reward=state.net_reward * state.discount_factor)
-
-
-class Observed(Simulated):
-    """Learns from each episode's own steps, as it must where a step cannot be replayed."""
-
-    style = NOISY
-    paths, strides, updates = 512, 50, 1
-
-    def iterations(self, model: Model) -> int:
-        return 3 * model.iterations
-
-    def collect(self, q: QFunction, budgets: Tensor) -> Batch:
-        def explorer(state: State) -> Tensor:
-            values = q(state)
-            noise = self.exploration * self.normals(len(state.t), self.actions.dimension)
-            return self.actions.project(values.mode + values.displacement(noise))
-
-        times = time_grid(self.horizon, self.strides)
-        trajectory = self.simulator.rollout(explorer, self.start(budgets), times)
-        steps = Transitions.observed(trajectory)
-        self.refine(lambda state: q(state).mode, steps.states.flatten())
-        return Batch(steps, trajectory.states.at(-1))

@@ -1,32 +1,26 @@
-"""Where transitions come from."""
+"""Where episodes come from, and so how J and q learn from them."""
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ctrsq.learning.settings import MAX_PATHS
-from ctrsq.learning.transitions import Transitions
-from ctrsq.learning.update import Style
-from ctrsq.models import Model, QFunction, Scales
+from ctrsq.learning.units import Episodes
+from ctrsq.models import Model, QFunction, Scales, ValueFunction
+from ctrsq.models.base import Payoff
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State
 
 
-class Batch(NamedTuple):
-    steps: Transitions
-    ends: State  # [B], where each episode stopped
-
-    def episodes(self, index: Tensor) -> "Batch":
-        return Batch(self.steps.episodes(index), self.ends.at(index))
-
-
 class Source(ABC):
-    style: Style
-    paths: int  # in an update, unless the user says otherwise
+    """`learn` works on the episodes that were collected last."""
+
+    paths: int  # in an iteration, unless the user says otherwise
     most_paths = MAX_PATHS  # that one process can hold
-    updates = 2  # in an iteration
+    budget_spread: float  # of the episodes' budgets, as a share of the outcome's spread
+    budget_damping: float  # the share of the way that the budget moves in an iteration
 
     def __init__(self, like: Tensor, generator: torch.Generator) -> None:
         self.like, self.generator = like, generator
@@ -37,8 +31,34 @@ class Source(ABC):
         """Set the scales' action offset and unit."""
 
     @abstractmethod
-    def collect(self, q: QFunction, budgets: Tensor) -> Batch:
+    def collect(self, q: QFunction, budgets: Tensor) -> Episodes:
         """One episode from b₀ = −budget for each of `budgets` [B]."""
+
+    @abstractmethod
+    def learn(self, value: ValueFunction, q: QFunction, rate: float) -> Tensor:
+        """Move J and q by `rate` of a step.
+
+        Returns the mean and the root mean square of an episode's summed δ, and the root mean
+        square of q's residual over a horizon, all before the step.
+        """
+
+    @abstractmethod
+    def follow_scales(
+        self, value: ValueFunction, q: QFunction, seen: Episodes, payoff: Payoff
+    ) -> None:
+        """Keep the scales near those of the episodes."""
+
+    def begin(self, value: ValueFunction, q: QFunction, paths: int, payoff: Payoff) -> Episodes:
+        """Episodes of the first policy, from which the scales are set."""
+        return self.collect(q, self.like.new_zeros(paths))
+
+    def first_state(self) -> State | None:
+        """Where the last episodes began [1], with b₀ = 0, if that may not be the env's start."""
+        return None
+
+    def misfit(self, rms: float, spread: float) -> float:
+        """How far J is from a martingale, as a share of the `spread`; 0 where noise hides that."""
+        return 0.0
 
     def iterations(self, model: Model) -> int:
         """Of full steps at least, and as many again of averaging."""

@@ -12,8 +12,7 @@ from ctrsq.rollout import State, Trajectory
 class Transitions(NamedTuple):
     """K states from each of B episodes, in order of time, and what followed each.
 
-    An observed step has one action and one successor. A replayed step has P = 2 actions, the
-    policy's own and a probe, and S draws of the noise, the same for both.
+    A step has P = 1 action. An observed one has one successor, and a replayed one has S.
     """
 
     states: State  # [K, B]
@@ -35,10 +34,6 @@ class Transitions(NamedTuple):
     def dt(self) -> Tensor:
         """[K, B]."""
         return self.successors.t[0, 0] - self.states.t
-
-    @property
-    def replayed(self) -> bool:
-        return len(self.actions) > 1
 
     def episodes(self, index: slice | Tensor) -> "Transitions":
         return Transitions(

@@ -1,18 +1,71 @@
 """The scales of states and outcomes, measured on episodes."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from ctrsq.learning import ranks
-from ctrsq.learning.sources import Batch
 from ctrsq.models import Scales
 from ctrsq.models.base import Payoff
+from ctrsq.rollout import State
 
 SLACK = 3.0  # the factor by which a scale may be off before it is changed
+EXPLORED = 0.5  # the share of the exploring paths' spread that a state's scale has at least
+EXPLORED_OUTCOME = 0.2  # and likewise the outcome's
 
 
-def set_scales(scales: Scales, batch: Batch, payoff: Payoff) -> None:
-    center, spread, outcome, gain = _measure(batch, payoff)
+class Episodes(NamedTuple):
+    states: State  # [K, B]
+    ends: State  # [B], where each episode stopped
+    start: Tensor  # [B], b₀ at each episode's start
+    plain: slice = slice(None)  # the episodes that show where the policy goes, if not all do
+
+    def without(self, lost: Tensor) -> "Episodes":
+        """With a sound episode in the place of each of those that are `lost` [B]."""
+        index = torch.arange(len(lost), device=lost.device)
+        index = torch.where(lost, lost.long().argmin(), index)
+        return Episodes(
+            self.states.at((slice(None), index)), self.ends.at(index), self.start[index], self.plain
+        )
+
+    def of_policy(self) -> "Episodes":
+        index = self.plain
+        return Episodes(
+            self.states.at((slice(None), index)), self.ends.at(index), self.start[index]
+        )
+
+
+class Extent(NamedTuple):
+    """What `Scales` holds under the same names."""
+
+    center: Tensor
+    spread: Tensor
+    outcome_spread: Tensor
+    gain_spread: Tensor
+
+
+def measure(episodes: Episodes, payoff: Payoff) -> Extent:
+    """A spread is 0 where the episodes do not differ.
+
+    The policy's own paths decide, since that is where the networks must be exact. The other
+    episodes give a floor, for the states that only exploration moves.
+    """
+    whole, middle = _measure(episodes, payoff)
+    if episodes.plain == slice(None):
+        return whole
+    own, own_middle = _measure(episodes.of_policy(), payoff)
+    narrow = own.spread < EXPLORED * whole.spread
+    return Extent(
+        torch.where(narrow, (own_middle + middle) / 2, own_middle),
+        torch.maximum(own.spread, EXPLORED * whole.spread),
+        torch.maximum(own.outcome_spread, EXPLORED_OUTCOME * whole.outcome_spread),
+        whole.gain_spread,
+    )
+
+
+def set_scales(scales: Scales, seen: Extent) -> None:
+    center, spread, outcome, gain = seen
     outcome = torch.where(outcome > 0, outcome, 1.0)
     scales.center.copy_(center)
     scales.spread.copy_(torch.where(spread > 0, spread, center.abs() + (center == 0)))
@@ -20,44 +73,45 @@ def set_scales(scales: Scales, batch: Batch, payoff: Payoff) -> None:
     scales.gain_spread.copy_(torch.maximum(gain, outcome))
 
 
-def follow_scales(scales: Scales, batch: Batch, payoff: Payoff) -> None:
+def nudge_scales(scales: Scales, seen: Extent) -> None:
     """Change the scales no more than is needed to keep up with the episodes.
 
     A change of units changes what the networks say, so that they must learn some of it again.
     """
-    center, spread, outcome, gain = _measure(batch, payoff)
+    center, spread, outcome, gain = seen
     spread = torch.where(spread > 0, spread, scales.spread)
     scales.spread.clamp_(spread / SLACK, spread * SLACK**2)
     scales.center.clamp_(center - (SLACK - 1) * spread, center + (SLACK - 1) * spread)
-    for held, seen in (
+    for held, new in (
         (scales.outcome_spread, outcome),
         (scales.gain_spread, gain.maximum(outcome)),
     ):
-        held.copy_(torch.where(seen > 0, held.clamp(seen / SLACK, seen * SLACK**2), held))
+        held.copy_(torch.where(new > 0, held.clamp(new / SLACK, new * SLACK**2), held))
 
 
-def needs_double(batch: Batch, payoff: Payoff) -> bool:
+def needs_double(seen: Extent) -> bool:
     """Whether something lies so far from zero that float32 would lose its steps."""
-    center, spread, _, _ = _measure(batch, payoff)
-    return bool((center.abs() > 200 * spread).any())
+    return bool((seen.center.abs() > 200 * seen.spread).any())
 
 
-def _measure(batch: Batch, payoff: Payoff) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    states = batch.steps.states
-    payoffs, last = payoff(states), payoff(batch.ends)
+def quantiles(points: Tensor, *levels: float) -> list[Tensor]:
+    """Along the first axis. NaN counts as the largest number."""
+    ordered = points[:: len(points) // 1024 | 1].sort(0).values
+    return [ordered[round(level * (len(ordered) - 1))] for level in levels]
+
+
+def _measure(episodes: Episodes, payoff: Payoff) -> tuple[Extent, Tensor]:
+    """The extent around the median, and the middle of the range."""
+    states = episodes.states
+    payoffs, last = payoff(states), payoff(episodes.ends)
     extras = torch.stack([states.net_reward, payoffs - states.net_reward], -1)
-    low, center, high = _quantiles(torch.cat([states.x, extras], -1).flatten(0, 1), 0.05, 0.5, 0.95)
-    (gain,) = _quantiles((last - payoffs).abs().flatten(), 0.8)
-    outcomes = last - states.net_reward[0]
-    outcomes = outcomes.clamp(*_quantiles(outcomes, 0.005, 0.995)).double()
-    center, spread, outcome, gain = ranks.average(
-        [center, (high - low) / 3.3, outcomes.std(correction=0).to(gain), gain]
+    low, center, high = quantiles(torch.cat([states.x, extras], -1).flatten(0, 1), 0.05, 0.5, 0.95)
+    (gain,) = quantiles((last - payoffs).abs().flatten(), 0.8)
+    outcomes = last - episodes.start
+    outcomes = outcomes.clamp(*quantiles(outcomes, 0.005, 0.995)).double()
+    center, spread, outcome, gain, middle = ranks.average(
+        [center, (high - low) / 3.3, outcomes.std(correction=0).to(gain), gain, (low + high) / 2]
     )
     outcome = torch.maximum(outcome, 0.02 * gain)
     spread[-2:] = torch.maximum(spread[-2:], outcome)
-    return center, spread, outcome, gain
-
-
-def _quantiles(points: Tensor, *levels: float) -> list[Tensor]:
-    ordered = points[:: len(points) // 1024 | 1].sort(0).values
-    return [ordered[round(level * (len(ordered) - 1))] for level in levels]
+    return Extent(center, spread, outcome, gain), middle

@@ -1,4 +1,4 @@
-"""One update of J and q: choose the test functions, and step toward orthogonality."""
+"""One update from single steps: choose the test functions, and step toward orthogonality."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,37 +7,17 @@ import torch
 from torch import Tensor
 
 from ctrsq.learning import ranks
-from ctrsq.learning.gauss_newton import Jacobian, Trust, recording
-from ctrsq.learning.loss import contrast, increments, look_ahead, orthogonality_loss
+from ctrsq.learning.gauss_newton import Jacobian, Trust, recording, restraint
+from ctrsq.learning.loss import increments, look_ahead, orthogonality_loss
 from ctrsq.learning.transitions import Transitions
 from ctrsq.models import ActionValues, QFunction, ValueFunction
 
-LEVERAGE = 4.0  # a test function's square, over the 90th percentile, at which its weight halves
 HALVINGS = 4  # of a step, at most
 Q_SHARE = 1 / 3  # of J's step, since q rests on J
-
-
-class Style(NamedTuple):
-    """How far a source's transitions can be trusted, which depends on their noise."""
-
-    memory: float  # of J's trace, as a share of the horizon
-    budget_spread: float  # of the episodes' budgets, as a share of the outcome's spread
-    budget_damping: float  # the share of the way that the budget moves in an iteration
-    wild: float  # a δ of so many spreads in a stride is cut off; hardly any is, once J is learned
-    near: float  # see ActionValues.emphasis
-    value_trust: Trust
-    q_trust: Trust
-
-
-NOISY = Style(
-    memory=0.3,
-    budget_spread=0.7,
-    budget_damping=0.1,
-    wild=30.0,
-    near=4.0,
-    value_trust=Trust(3.0, 0.3),
-    q_trust=Trust(8.0, 0.7),
-)
+MEMORY = 0.3  # of J's trace, as a share of the horizon
+WILD = 30.0  # a δ of so many spreads is cut off; hardly any is, once J is learned
+NEAR = 4.0  # see ActionValues.emphasis
+VALUE_TRUST, Q_TRUST = Trust(3.0, 0.3), Trust(8.0, 0.7)
 
 
 class Fit(NamedTuple):
@@ -49,9 +29,7 @@ class Fit(NamedTuple):
     change: Callable[[], Tensor]  # [K, B], of the outputs since the residuals were measured
 
 
-def update(
-    value: ValueFunction, q: QFunction, steps: Transitions, style: Style, rate: float
-) -> Tensor:
+def update(value: ValueFunction, q: QFunction, steps: Transitions, rate: float) -> Tensor:
     """Move J by `rate` of a Newton step, and q by a share of that.
 
     Returns the mean and the root mean square of an episode's summed δ, and the root mean square of
@@ -60,22 +38,22 @@ def update(
     scales, states, dt = q.scales, steps.states, steps.dt
     with recording(value) as value_calls, recording(q) as q_calls:
         terms = increments(value, q, steps)
-    rates = contrast(terms.q)
+    rates = terms.q[0]
     of_value, of_q = Jacobian(value, value_calls, terms.value), Jacobian(q, q_calls, rates)
 
     with torch.no_grad():
-        value_weight, q_weight, heed = _weights(steps, terms.action_values, of_value, of_q, style)
-        limit, span = style.wild * scales.gain_spread, dt * steps.stretch
+        value_weight, q_weight, heed = _weights(steps, terms.action_values, of_value, of_q)
+        limit, span = WILD * scales.gain_spread, dt * steps.stretch
         delta = (terms.delta * steps.stretch).clamp(-limit, limit)
         gaps = torch.cat([states.t.diff(dim=0), dt[-1:]])
-        decay = torch.exp(-gaps / (style.memory * scales.problem.horizon))
-        q_residuals = contrast(delta) / torch.where(span > 0, span, 1.0)
+        decay = torch.exp(-gaps / (MEMORY * scales.problem.horizon))
+        q_residuals = delta[0] / torch.where(span > 0, span, 1.0)
 
     def value_change() -> Tensor:
         return (value(states).value - terms.valuation.value) / terms.valuation.unit
 
     def q_change() -> Tensor:
-        return contrast(q(states)(steps.actions)) - rates
+        return q(states)(steps.actions)[0] - rates
 
     loss = orthogonality_loss(terms._replace(delta=delta), decay, value_weight, q_weight, heed)
     matrices = [layer.matrix for layer in of_value.layers + of_q.layers]
@@ -85,9 +63,9 @@ def update(
         value_fit = Fit(
             of_value, value_weight / paths, look_ahead(heed * delta[0], decay), value_change
         )
-        _descend(value_fit, gradients[:count], style.value_trust, rate)
+        _descend(value_fit, gradients[:count], VALUE_TRUST, rate)
         q_fit = Fit(of_q, q_weight * span / paths, q_residuals, q_change)
-        _descend(q_fit, gradients[count:], style.q_trust, rate * Q_SHARE)
+        _descend(q_fit, gradients[count:], Q_TRUST, rate * Q_SHARE)
         totals = delta[0].double().sum(0)
         q_square = (q_residuals.double().square() * span).sum() / paths * scales.problem.horizon
         mean, square, q_square = ranks.average([totals.mean(), totals.square().mean(), q_square])
@@ -95,30 +73,21 @@ def update(
 
 
 def _weights(
-    steps: Transitions, values: ActionValues, of_value: Jacobian, of_q: Jacobian, style: Style
-) -> tuple[Tensor, Tensor, Tensor | float]:
+    steps: Transitions, values: ActionValues, of_value: Jacobian, of_q: Jacobian
+) -> tuple[Tensor, Tensor, Tensor]:
     """The loss's factors on ξ, on ζ and on the trace, each [K, B].
 
     They depend on the state and the action alone. One that saw δ would move the fixed point.
     """
     scales = values.scales
     typical = scales.typicality(steps.states) * (steps.dt > 0)
-    emphasis = values.emphasis(steps.actions[-1], style.near)
-    value_weight, q_weight = typical**2 / scales.outcome_spread**2, typical * emphasis
-    heed: Tensor | float = 1.0
-    if not steps.replayed:  # a single step is noisiest in far states and under far actions
-        heed = typical * emphasis / values.emphasis(values.mode, style.near)
-        q_weight = q_weight * typical
-    calm = _restraint(value_weight * of_value.square_norms())
+    emphasis = values.emphasis(steps.actions[-1], NEAR)
+    # A single step is noisiest in far states and under far actions.
+    value_weight, q_weight = typical**2 / scales.outcome_spread**2, typical * emphasis * typical
+    heed = typical * emphasis / values.emphasis(values.mode, NEAR)
+    calm = restraint(value_weight * of_value.square_norms())
     q_weight = q_weight * calm / scales.outcome_spread
-    return value_weight * calm, q_weight * _restraint(q_weight * of_q.square_norms()), heed
-
-
-def _restraint(leverage: Tensor) -> Tensor:
-    """A factor up to 1 that keeps a few samples with huge test functions from deciding the step."""
-    flat = leverage.flatten()[:: leverage.numel() // 2048 | 1]
-    (usual,) = ranks.average([flat.kthvalue(1 + int(0.9 * (len(flat) - 1))).values])
-    return (1 / (1 + leverage / (LEVERAGE * usual + 1e-30))).nan_to_num(0.0)
+    return value_weight * calm, q_weight * restraint(q_weight * of_q.square_norms()), heed
 
 
 def _descend(fit: Fit, gradients: list[Tensor], trust: Trust, rate: float) -> None:

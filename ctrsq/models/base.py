@@ -15,6 +15,9 @@ from ctrsq.specs import Described
 
 Payoff = Callable[[State], Tensor]  # b₀ + b₁h(x)
 
+FAR, FAR_SHARE = 3.0, 0.25  # this share of probes goes so many times as far, to see q's whole shape
+BEND_SHARE = 0.25  # of comparisons, that measure q's curvature
+
 
 class Valuation(NamedTuple):
     """J, and the unit in which its changes and q are measured, both [...].
@@ -24,6 +27,22 @@ class Valuation(NamedTuple):
 
     value: Tensor
     unit: Tensor | float = 1.0
+
+
+class Comparison(NamedTuple):
+    """A sum of q over a few actions, with factors that add up to 0. The last action is a probe."""
+
+    actions: Tensor  # [P, ..., m]
+    factors: Tensor  # [P, ...]
+
+    @property
+    def bends(self) -> Tensor:
+        """Which [...] measure a curvature."""
+        return self.factors[0] == -2
+
+    def of(self, values: Tensor) -> Tensor:
+        """The sum, given `values` [P, ...] for the actions."""
+        return (self.factors * values).sum(0)
 
 
 class ValueFunction(nn.Module, ABC):
@@ -53,6 +72,10 @@ class ActionValues(ABC):
             normaliser = heat * self.log_partition(heat)
         return advantage - normaliser
 
+    def project(self, action: Tensor) -> Tensor:
+        """The nearest action that is allowed in each state."""
+        return self.scales.problem.project(action, self.state.x)
+
     @abstractmethod
     def advantage(self, action: Tensor) -> Tensor:
         """q(action) − q(mode)."""
@@ -60,6 +83,21 @@ class ActionValues(ABC):
     @abstractmethod
     def probe(self, size: float, generator: torch.Generator) -> Tensor:
         """An exploratory action [..., m] in the action set, about `size` units from the mode."""
+
+    def comparison(self, size: float, generator: torch.Generator) -> Comparison:
+        """A difference in q that is worth measuring, around the mode.
+
+        Mostly it is a probe less its mirror image, which shows q's slope whatever its curvature.
+        Otherwise it is their sum less twice the mode, which shows the curvature whatever the slope.
+        """
+        lots = self.mode.new_empty(2, *self.mode.shape[:-1]).uniform_(generator=generator)
+        probe = self.probe(size, generator)
+        far = self.project(torch.lerp(self.mode, probe, FAR))
+        probe = torch.where(lots[0, ..., None] < FAR_SHARE, far, probe)
+        mirror = self.project(2 * self.mode - probe)
+        bend = (lots[1] < BEND_SHARE).to(lots)
+        signs = torch.stack([-2 * bend, 2 * bend - 1, torch.ones_like(bend)])
+        return Comparison(torch.stack([self.mode, mirror, probe]), signs)
 
     @abstractmethod
     def displacement(self, noise: Tensor) -> Tensor:
@@ -79,8 +117,13 @@ class ActionValues(ABC):
     def sample(self, heat: Tensor, generator: torch.Generator | None) -> Tensor:
         """A draw from the density ∝ exp(q/heat), on the quadrature nodes of a bounded set."""
         nodes, log_masses = self._log_masses(heat)
-        chosen = torch.multinomial(log_masses.softmax(0).flatten(1).T, 1, generator=generator)
-        return self.actions.project(nodes[chosen[:, 0]].reshape(self.mode.shape))
+        chances = (
+            log_masses.softmax(0)
+            .flatten(1)
+            .T.to(nodes.device if generator is None else generator.device)
+        )
+        chosen = torch.multinomial(chances, 1, generator=generator).to(nodes.device)
+        return self.project(nodes[chosen[:, 0]].reshape(self.mode.shape))
 
     def _log_masses(self, heat: Tensor) -> tuple[Tensor, Tensor]:
         nodes, widths = (part.to(self.mode) for part in self.actions.grid())
@@ -91,6 +134,8 @@ class ActionValues(ABC):
 
 class QFunction(nn.Module, ABC):
     """q(t, x, b₀, b₁, a), called as `q(state)(action)`. It needs none of the env's code."""
+
+    improves = True  # whether learning moves the mode, rather than a given policy fixing it
 
     def __init__(self, scales: Scales) -> None:
         super().__init__()

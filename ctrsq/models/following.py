@@ -31,6 +31,8 @@ class KnownValue(ValueFunction):
 class FollowingQ(QFunction):
     """A quadratic around the policy's mean. It need not be concave, as the policy is no optimum."""
 
+    improves = False
+
     def __init__(
         self, scales: Scales, mean: Actor, std: list[float] | None, width: int, depth: int
     ) -> None:
@@ -53,7 +55,7 @@ class Followed(ActionValues):
         self.q, self.unit = q, q.scales.action_unit / q.scales.lever(state)
         with torch.no_grad():
             mean = q.mean(state.flatten()).to(state.x)
-        self.mode = self.actions.project(mean.unflatten(0, state.t.shape))
+        self.mode = self.project(mean.unflatten(0, state.t.shape))
 
     def __call__(self, action: Tensor) -> Tensor:
         """q, with q(π) + τb₁·Ent(π) = 0."""
@@ -84,7 +86,7 @@ class Followed(ActionValues):
 
     def probe(self, size: float, generator: torch.Generator) -> Tensor:
         noise = torch.empty_like(self.mode[..., : self.actions.dimension])
-        return self.actions.project(
+        return self.project(
             self.mode + size * self.displacement(noise.normal_(generator=generator))
         )
 

@@ -48,7 +48,7 @@ class Tabulated(ActionValues):
         self.q, self.features = q, features
         with torch.no_grad():
             best = (features @ q.embed(q.nodes).T).argmax(-1)
-        self.mode = self.actions.project(q.nodes[best])
+        self.mode = self.project(q.nodes[best])
 
     def advantage(self, action: Tensor) -> Tensor:
         peak = (self.q.embed(self.mode) * self.features).sum(-1)
@@ -65,7 +65,7 @@ class Tabulated(ActionValues):
         index = torch.empty_like(self.state.t, dtype=torch.long)
         index.random_(2 * len(nodes), generator=generator)
         anywhere = (index < len(nodes))[..., None]
-        return self.actions.project(torch.where(anywhere, nodes[index % len(nodes)], near))
+        return self.project(torch.where(anywhere, nodes[index % len(nodes)], near))
 
     def emphasis(self, action: Tensor, near: float) -> Tensor:
         distance = ((action - self.mode) / self.q.half_width).square().sum(-1)

@@ -1,105 +1,106 @@
-"""Networks for J and for a concave q, which know nothing about any particular problem."""
+"""Networks for J and q, which know nothing about any particular problem."""
 
+import math
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ctrsq import checks
-from ctrsq.models.base import Model, Payoff, QFunction, Valuation, ValueFunction
-from ctrsq.models.network import Perceptron, affine, squash
-from ctrsq.models.quadratic import Quadratic, Shape
+from ctrsq.models.base import Model, Payoff, QFunction, ValueFunction
+from ctrsq.models.compact import CompactQ, CompactValue
+from ctrsq.models.features import GatedNetwork, level_off
+from ctrsq.models.kinked import Kinked
+from ctrsq.models.outlook import SUDDEN, Outlook
+from ctrsq.models.quadratic import Quadratic, Shape, stiffness_from
 from ctrsq.models.scales import Scales
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State
 
-SUDDEN = 0.03  # the share of the horizon that counts as its last moments
-LEAST_STIFFNESS = 0.02  # in rate units; with none, a flat q would never move its peak again
+REACH = 6.0  # units of action, at which the perceptron's part of the aim levels off
+# How readily a Newton step moves the linear outputs, the bands and the knots, beside the rest.
+LINEAR, BAND, KNOT = 4.0, 0.5, 0.3
 
 
-class NetworkValue(ValueFunction):
-    """J = E φ(b₀ + b₁(h(x) + gain + risk·Z)), Z normal, with the network giving gain and risk.
+class NetworkValue(Outlook):
+    """The gain is a perceptron's output, a quadratic form, and a multiple of the terminal reward.
 
-    Both vanish at the horizon, so the terminal condition is exact and a kink in φ is smoothed
-    before it. Where φ is invertible, the gain alone can express any J. The soft normalisation adds
-    the entropy that is yet to come.
+    The last lets J drop a kink or a steep rise of h where noise and control have smoothed it away.
     """
 
     def __init__(
         self, scales: Scales, risk: RiskMeasure, payoff: Payoff, width: int, depth: int
     ) -> None:
-        super().__init__()
-        self.scales, self.risk, self.payoff = scales, risk, payoff
-        self.soft = scales.problem.temperature > 0
-        self.in_money = risk.invertible and not self.soft
-        heads = 2 + (not risk.invertible) + self.soft
-        inputs = scales.state_size + 1
-        self.net = Perceptron(inputs + scales.clock_size, heads * (inputs + 1), width, depth)
+        super().__init__(scales, risk, payoff)
+        size = scales.state_size
+        self.net = GatedNetwork(
+            size, scales.clock_size - 1, 4 + self.extras, size + 1 + self.extras, width, depth
+        )
 
-    def forward(self, state: State) -> Valuation:
-        scales, discount_factor = self.scales, state.discount_factor
-        payoff = self.payoff(state)
-        terminal = ((payoff - state.net_reward) - scales.center[-1]) / scales.spread[-1]
-        z = torch.cat([scales.standardize(state), terminal[None]])
-        outputs = self.net(torch.cat([scales.pliancy * squash(z), scales.clock(state)]))
-        heads = affine(outputs, z).unbind()
-
-        left = scales.time_left(state)
-        sudden = left / (left + SUDDEN)  # for what is gained in the last moments
-        gain = scales.gain_spread * (left * heads[0] + 0.3 * sudden * heads[1])
-        mean = payoff.double() + discount_factor * gain
-        if self.risk.invertible:
-            valuation = self._utility(mean)
-        else:
-            std = scales.outcome_spread * discount_factor * left.sqrt() * (heads[2] + 0.7).abs()
-            valuation = Valuation(self.risk.smoothed(mean, std.double()))
-        if not self.soft:
-            return valuation
-        entropy = scales.problem.temperature * scales.problem.horizon * left * heads[-1]
-        return Valuation(valuation.value + discount_factor * entropy)
-
-    def _utility(self, sure: Tensor) -> Valuation:
-        """φ of a sure amount, continued linearly where φ is undefined or would overflow."""
-        floor = self.risk.floor(self.scales.outcome_spread.double())
-        inside = torch.maximum(sure, floor)
-        slope = self.risk.slope(inside)
-        return Valuation(self.risk.utility(inside) + slope * (sure - inside), slope + 1e-300)
+    def heads(self, state: State, terminal: Tensor) -> tuple[Tensor, Tensor]:
+        scales, size = self.scales, self.scales.state_size
+        z, left = scales.standardize(state), scales.time_left(state)
+        free, linear = self.net(z, left, [level_off(terminal), *scales.lateness(state)])
+        sudden = left / (left + SUDDEN)
+        form = (linear[:size] * z).sum(0) * (LINEAR / size) + linear[size] / 2
+        smooth = left * free[0] + 0.3 * sudden * free[1] + form * left / (left + 0.15)
+        share = left * free[2] + 0.3 * sudden * free[3]
+        gain = (
+            scales.gain_spread * smooth
+            + scales.spread[-1].minimum(scales.gain_spread) * share * terminal
+        )
+        return gain, free[4:] + linear[size + 1 :] / math.sqrt(size)
 
 
 class NetworkQ(QFunction):
-    """A quadratic q whose peak and curvature a network gives.
+    """A quadratic q with a kink in each component, all given by a network.
 
-    That is exact when the drift is affine in the action, and the variance and reward quadratic.
+    Weights, which must sum to 1, and the soft normalisation do without the kinks.
     """
+
+    knot: (
+        Tensor  # [m], where kinks are first looked for: at no action, if that is inside the limits
+    )
 
     def __init__(self, scales: Scales, width: int, depth: int) -> None:
         super().__init__(scales)
-        actions = scales.problem.actions
-        self.sizes = [actions.size * (scales.state_size + 1), actions.dimension]
-        self.net = Perceptron(scales.state_size + scales.clock_size, sum(self.sizes), width, depth)
+        problem, actions = scales.problem, scales.problem.actions
+        self.kinked = actions.dimension == actions.size and not problem.temperature
+        kinks = actions.size * self.kinked
+        self.sizes = [actions.size, actions.dimension, kinks, kinks]
+        self.net = GatedNetwork(
+            scales.state_size, scales.clock_size - 2, sum(self.sizes), actions.size, width, depth
+        )
         self.shape = Shape(actions)
+        inside = (torch.tensor(actions.low) < 0) & (torch.tensor(actions.high) > 0)
+        self.register_buffer("knot", torch.where(inside, 0.0, actions.center()))
 
     def forward(self, state: State) -> Quadratic:
         scales = self.scales
-        z = scales.standardize(state)
-        outputs = self.net(torch.cat([scales.pliancy * squash(z), scales.clock(state)]))
-        coefficients, stiffness = outputs.split(self.sizes)
-        move = (affine(coefficients, z) * scales.freedom).movedim(0, -1)
+        z, left = scales.standardize(state), scales.time_left(state)
+        free, linear = self.net(z, left, scales.lateness(state))
+        bend, stiffness, band, shift = free.movedim(0, -1).split(self.sizes, -1)
+        move = level_off(bend, REACH) + linear.movedim(0, -1) * (LINEAR / math.sqrt(len(z)))
         lever = scales.lever(state)
         unit = scales.action_unit / lever
-        aim = torch.addcmul(scales.neutral_action + scales.first_move(state) / lever, unit, move)
-
-        def floored() -> Tensor:
-            free = torch.exp(6 * torch.tanh(scales.pliancy * stiffness / 3)).movedim(0, -1)
-            return scales.rate_unit() * (free + LEAST_STIFFNESS)
-
-        return Quadratic(scales, state, aim, unit, floored, self.shape)
+        free_unit = unit * scales.freedom
+        aim = torch.addcmul(
+            scales.neutral_action + scales.first_move(state) / lever, free_unit, move
+        )
+        floored = partial(stiffness_from, scales, stiffness)
+        if not self.kinked:
+            return Quadratic(scales, state, aim, unit, floored, self.shape)
+        knot = scales.problem.held(state.x, self.knot + KNOT * free_unit * shift)
+        band = BAND * free_unit * level_off(band, 2 * REACH)
+        return Kinked(scales, state, aim, unit, floored, self.shape, knot, band)
 
 
 class MLP(Model):
     """Two networks, each with `depth` hidden layers of `width` units."""
 
     name = "mlp"
+    iterations = 24
 
     def __init__(self, width: int = 32, depth: int = 2) -> None:
         self.width = checks.count("model.width", width, most=1024)
@@ -109,7 +110,9 @@ class MLP(Model):
         return {"width": self.width, "depth": self.depth}
 
     def value_function(self, scales: Scales, risk: RiskMeasure, payoff: Payoff) -> ValueFunction:
-        return NetworkValue(scales, risk, payoff, self.width, self.depth)
+        kind = CompactValue if scales.problem.compact else NetworkValue
+        return kind(scales, risk, payoff, self.width, self.depth)
 
     def q_function(self, scales: Scales) -> QFunction:
-        return NetworkQ(scales, self.width, self.depth)
+        kind = CompactQ if scales.problem.compact else NetworkQ
+        return kind(scales, self.width, self.depth)

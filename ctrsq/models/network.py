@@ -62,10 +62,14 @@ class Perceptron(nn.Module):
         self.hidden = nn.ModuleList(Layer(size, width, gain=1.5) for size in sizes)
         self.output = Layer(width, outputs, gain)
 
-    def forward(self, features: Tensor) -> Tensor:
+    def forward(self, inputs: Tensor) -> Tensor:
+        return self.output(self.features(inputs))
+
+    def features(self, inputs: Tensor) -> Tensor:
+        """The last hidden layer."""
         for layer in self.hidden:
-            features = functional.silu(layer(features))
-        return self.output(features)
+            inputs = functional.silu(layer(inputs))
+        return inputs
 
 
 def squash(z: Tensor) -> Tensor:

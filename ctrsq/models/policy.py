@@ -96,9 +96,8 @@ class Policy:
 
     def _deliver(self, action: Tensor, x: Tensor) -> Tensor:
         """In x's dtype and on its device, with the limits exact there too."""
-        actions = self.problem.actions
         dtype = torch.promote_types(x.dtype, torch.float32)
-        return actions.clamp(actions.project(action.double()).to(x.device, dtype))
+        return self.problem.finish(action.to(x.device), x, dtype)
 
     def frozen(self) -> "Policy":
         """A copy that later training does not change."""

@@ -1,9 +1,13 @@
 """All that a model may know about a problem."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, fields
 from typing import Any
 
+import torch
+from torch import Tensor
+
 from ctrsq.envs import ActionSet, Env, Weights
+from ctrsq.envs.schema import Schema
 from ctrsq.errors import CtrsqError
 from ctrsq.risk import Linear, MeanVariance, RiskMeasure
 
@@ -24,10 +28,14 @@ class Problem:
     self_financing: bool  # a portfolio that nothing flows into or out of
     variance_aversion: float | None  # α, if the measure is mean-variance
     temperature: float  # τ of the soft normalisation, or 0 for the hard one
+    schema: Schema = Schema()  # noqa: RUF009 (frozen)
+    compact: bool = False  # use the small networks that suit noisy single steps
 
     @classmethod
     def of(cls, env: Env, risk: RiskMeasure, temperature: float = 0.0) -> "Problem":
         actions = env.actions
+        if temperature and env.schema.limits:
+            raise CtrsqError("trainer.entropy does not work with limits that depend on the state.")
         if temperature and not (actions.unlimited or actions.griddable):
             raise CtrsqError(
                 "trainer.entropy needs unlimited actions, or bounded ones with at most two free "
@@ -46,12 +54,36 @@ class Problem:
             self_financing=env.self_financing,
             variance_aversion=risk.alpha if type(risk) is MeanVariance else None,
             temperature=temperature,
+            schema=env.schema,
         )
+
+    def project(self, action: Tensor, x: Tensor) -> Tensor:
+        """The nearest action [..., m] that is allowed in the states `x` [..., d]."""
+        limits = self.schema.limits
+        return limits.clamp(action, x, self.actions) if limits else self.actions.project(action)
+
+    def held(self, x: Tensor, otherwise: Tensor) -> Tensor:
+        """Each component's present level in `x` [..., d], else that of `otherwise` [..., m]."""
+        if self.schema.held is None:
+            return otherwise
+        pairs = zip(self.schema.held, otherwise.unbind(-1), strict=True)
+        return torch.stack([other if i is None else x[..., i] for i, other in pairs], -1)
+
+    def finish(self, action: Tensor, x: Tensor, dtype: torch.dtype) -> Tensor:
+        """`action` [B, m] in `dtype`, with the limits and any level that it keeps exact there."""
+        precise, x = action.double(), x.double()
+        level = self.held(x, precise)
+        precise = self.project(torch.where(action == level.to(action), level, precise), x)
+        return self.actions.clamp(precise.to(dtype))
 
     def to_data(self) -> dict[str, Any]:
         data = {field.name: getattr(self, field.name) for field in fields(self)}
-        return data | {"actions": self.actions.spec()}
+        return data | {"actions": self.actions.spec(), "schema": self.schema.to_data()}
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "Problem":
-        return replace(cls(**data), actions=ActionSet.from_spec(data["actions"]))
+        """Format 1 had no schema, and only the compact networks."""
+        data = {"compact": True, "schema": {}} | data
+        data["actions"] = ActionSet.from_spec(data["actions"])
+        data["schema"] = Schema.from_data(data["schema"])
+        return cls(**data)

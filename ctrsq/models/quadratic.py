@@ -15,6 +15,12 @@ from ctrsq.rollout import State
 
 BEYOND = 4.0  # how fast emphasis falls with the squared distance of the aim from the set
 LEAST_SLOPE = 0.2  # of κ, in rate units, so that a flat q keeps its aim near the set
+LEAST_STIFFNESS = 0.02  # likewise; with none, a flat q would never move its peak again
+
+
+def stiffness_from(scales: Scales, outputs: Tensor) -> Tensor:
+    """A network's `outputs` as curvatures, within a factor of e⁶ of the usual one."""
+    return scales.rate_unit() * (torch.exp(6 * torch.tanh(outputs / 3)) + LEAST_STIFFNESS)
 
 
 class Shape(nn.Module):
@@ -58,7 +64,8 @@ class Quadratic(ActionValues):
     ) -> None:
         super().__init__(scales, state)
         self.aim, self.unit, self._stiffness, self._shape = aim, unit, stiffness, shape
-        self.mode = self.actions.project(aim)
+        self._free = self.actions.unlimited and scales.problem.schema.limits is None
+        self.mode = self.project(aim)
 
     @cached_property
     def stiffness(self) -> Tensor:
@@ -76,11 +83,13 @@ class Quadratic(ActionValues):
     def advantage(self, action: Tensor) -> Tensor:
         error = self._error(action)
         free = error[..., : self.actions.dimension] * self.stiffness.sqrt()
-        value = -self._shape(free).square().sum(0) / 2
-        if self.actions.unlimited:
-            return value
+        return self._linear_part(action) - self._shape(free).square().sum(0) / 2
+
+    def _linear_part(self, action: Tensor) -> Tensor | float:
+        if self._free:
+            return 0.0
         slope = self._curvature + LEAST_SLOPE * self.scales.rate_unit()
-        return value + slope * ((self.aim - self.mode) / self.unit * error).sum(-1)
+        return slope * ((self.aim - self.mode) / self.unit * self._error(action)).sum(-1)
 
     def displacement(self, noise: Tensor) -> Tensor:
         return self._unwhiten(noise * self._size)
@@ -89,9 +98,9 @@ class Quadratic(ActionValues):
         """Lengths vary, or next to a limit a slope could not be told from a curvature."""
         lengths = torch.empty_like(self.mode[..., :1]).uniform_(0.15, 1.3, generator=generator)
         change = size * lengths**2 * self.displacement(self._normals(generator).sign())
-        if self.actions.unlimited:
+        if self._free:
             return self.mode + change
-        both = self.actions.project(torch.stack([self.mode + change, self.mode - change]))
+        both = self.project(torch.stack([self.mode + change, self.mode - change]))
         moved = ((both - self.mode) / self.unit).square().sum(-1, keepdim=True)
         return torch.where(moved[0] < moved[1] / 25, both[1], both[0])  # turn away from a limit
 
@@ -119,11 +128,13 @@ class Quadratic(ActionValues):
         if self.actions.griddable:
             return super().sample(heat, generator)
         deviation = (heat[..., None] / self.stiffness).sqrt()
-        return self.actions.project(self.aim + self._unwhiten(self._normals(generator), deviation))
+        return self.project(self.aim + self._unwhiten(self._normals(generator), deviation))
 
     def _normals(self, generator: torch.Generator | None) -> Tensor:
         shape = (*self.mode.shape[:-1], self.actions.dimension)
-        return self.mode.new_empty(shape).normal_(generator=generator)
+        device = self.mode.device if generator is None else generator.device
+        normals = self.mode.new_empty(shape, device=device).normal_(generator=generator)
+        return normals.to(self.mode.device)
 
     def _unwhiten(self, noise: Tensor, deviation: Tensor | float = 1.0) -> Tensor:
         inverse = torch.linalg.inv_ex(self._shape.matrix()).inverse

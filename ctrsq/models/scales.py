@@ -60,9 +60,12 @@ class Scales(nn.Module):
         """[clock_size, ...]. The logarithm resolves the last moments, where values change fast."""
         left = self.time_left(state)
         features = [3 * left - 1.5, torch.log(left + 0.01) * 0.7 + 0.8]
-        if self.problem.discount:
-            features.append(state.discount_factor * torch.exp(self.problem.discount * state.t) - 1)
-        return torch.stack(features)
+        return torch.stack(features + self.lateness(state))
+
+    def lateness(self, state: State) -> list[Tensor]:
+        """With a discount, one feature that is 0 unless b₁ counts from a later start than t = 0."""
+        discount = self.problem.discount
+        return [state.discount_factor * torch.exp(discount * state.t) - 1] if discount else []
 
     def lever(self, state: State) -> Tensor:
         """What turns an action into the quantity that is learned: wealth or 1, as [..., 1]."""
@@ -75,6 +78,12 @@ class Scales(nn.Module):
     def first_move(self, state: State) -> Tensor:
         """The first policy's change to the neutral action, times the lever: [..., m]."""
         return self.action_offset + (state.x - self.origin) @ self.feedback
+
+    def within_limits(self, unit: Tensor) -> Tensor:
+        """A unit of action [m], cut to half the width of the action set."""
+        actions = self.problem.actions
+        half_width = (unit.new_tensor(actions.high) - unit.new_tensor(actions.low)) / 2
+        return unit if self.problem.amounts else torch.minimum(unit, half_width)
 
     def rate_unit(self) -> Tensor:
         """The size of q, for a change of one unit in one component of the action."""

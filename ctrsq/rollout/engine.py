@@ -59,6 +59,9 @@ class Simulator:
         self._rewarded = env.overrides("reward")
         self._exact = env.overrides("next_state")
         self._drifts, self._diffuses = env.overrides("drift"), env.overrides("diffusion")
+        # One state's Gaussian shock has the law of a single noise, times the loadings' norm.
+        merged = len(env.x0) == 1 and not (self._exact or env.overrides("draw_noise"))
+        self.replay_size = 1 if merged else self.diffusion_size
         self._jumps = Jumps(env, kinds, self.like) if kinds else None
 
     def start(self, paths: int, budget: Tensor | float = 0.0) -> State:
@@ -92,7 +95,7 @@ class Simulator:
     ) -> tuple[State, Tensor]:
         """What may follow `state` [B] under each of `actions` [P, B, m], on common noise.
 
-        `noises` [S, B, diffusion_size] and `weights` [S, B] are a quadrature rule for the
+        `noises` [S, B, replay_size] and `weights` [S, B] are a quadrature rule for the
         continuous noise. Each of its nodes splits into `branches`, by which jumps happen. The
         results are successors and their weights, both [branches·S, P, B]. The weights sum to 1
         over the first axis, whose first S entries have no jump.
@@ -171,7 +174,10 @@ class Simulator:
             x = torch.addcmul(x, self.env.drift(*point), dt)
         if not self._diffuses:
             return x.expand(*noise.shape[:-1], -1)
-        return torch.addcmul(x, _apply(self.env.diffusion(*point), noise), dt.sqrt())
+        loadings = self.env.diffusion(*point)
+        if noise.shape[-1] < self.diffusion_size:
+            loadings = loadings.norm(dim=-1)
+        return torch.addcmul(x, _apply(loadings, noise), dt.sqrt())
 
     def _transition(self, state: State, action: Tensor, end: Tensor, noise: Tensor) -> Tensor:
         env = self.env

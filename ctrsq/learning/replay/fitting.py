@@ -1,0 +1,65 @@
+"""The two martingale conditions as regressions, which one Gauss-Newton step can nearly solve."""
+
+import torch
+from torch import Tensor
+
+from ctrsq.learning import ranks
+from ctrsq.learning.replay.regression import Regression
+from ctrsq.models import ActionValues, QFunction, Valuation, ValueFunction
+from ctrsq.models.base import Comparison
+from ctrsq.rollout import State
+
+NEAR = 0.02  # see ActionValues.emphasis
+CURVATURE_SHARE = 0.3  # of the slopes' squared residual, up to which the curvatures' is weighted
+
+
+class Fitter:
+    """Holds the momentum of J's steps and of q's."""
+
+    def __init__(self, value: ValueFunction, q: QFunction) -> None:
+        self.value, self.q = value, q
+        self.of_value = Regression(value, damping=1.0, momentum=0.5)
+        self.of_q = Regression(q, damping=3.0, momentum=0.8)
+
+    def fit_value(self, states: State, base: Valuation, rise: Tensor, rate: float = 1.0) -> None:
+        """Raise J at `states` [N] by `rise`, in money, above `base`.
+
+        For rise = Σₖ λᵏδₖ along a path, the gradient is Σξδ with a trace of ∂J/∂θ for ξ.
+        """
+
+        def outputs() -> Tensor:
+            return (self.value(states).value - base.value) / base.unit
+
+        self.of_value.step(outputs, rise, self.q.scales.typicality(states), rate)
+
+    def fit_q(
+        self,
+        values: ActionValues,
+        comparison: Comparison,
+        targets: Tensor,
+        rate: float = 1.0,
+        radius: float | None = None,
+    ) -> Tensor:
+        """Make each of [N] comparisons of q equal its target, and return the residuals before.
+
+        With measured targets, the gradient is Σζδ. The root mean square of the mode's move from
+        that of `values` is held within `radius` units.
+        """
+        states, scales = values.state, self.q.scales
+        weights = values.emphasis(comparison.actions[-1], NEAR).nan_to_num(0, 0, 0)
+
+        def outputs() -> Tensor:
+            return comparison.of(self.q(states)(comparison.actions))
+
+        def overshoot() -> Tensor:
+            moved = (self.q(states).mode - values.mode) * scales.lever(states) / scales.action_unit
+            return moved.square().mean(-1).nan_to_num(4.0).clamp(max=4).mean().sqrt() / radius
+
+        # Far from the optimum, the slopes' residual would damp the curvature's step to nothing.
+        residuals = (targets - outputs()).nan_to_num(0, 0, 0)
+        energies, bends = (weights * residuals.square()).double(), comparison.bends
+        of_slopes, of_bends = ranks.average([(energies * ~bends).sum(), (energies * bends).sum()])
+        boost = (CURVATURE_SHARE * of_slopes / (of_bends + 1e-300)).clamp(1, 1e4).to(weights)
+        weights = torch.where(bends, boost * weights, weights)
+        self.of_q.step(outputs, targets, weights, rate, overshoot if radius else None)
+        return residuals

@@ -1,0 +1,55 @@
+"""The increments δ = J(next) − J − q·Δt, with the noise of the step averaged out by replays."""
+
+import torch
+from torch import Tensor
+
+from ctrsq.learning import ranks
+from ctrsq.learning.cubature import replay_rule
+from ctrsq.learning.loss import CHUNK
+from ctrsq.models import Scales, ValueFunction
+from ctrsq.rollout import Simulator, State
+
+MEMORY = 0.3  # of J's trace, as a share of the horizon, where there is no noise
+FORGETTING = 0.15  # of the trace, for each squared spread that noise moves the state
+
+
+def expected_change(
+    simulator: Simulator,
+    value: ValueFunction,
+    states: State,
+    actions: Tensor,
+    ends: Tensor,
+    turns: Tensor,
+    directions: int,
+) -> Tensor:
+    """E J(next) − J in money [P, N], from `states` [N] under each of `actions` [P, N, m].
+
+    `turns` and `directions` are those of `replay_rule`.
+    """
+    noises, weights = replay_rule(simulator, turns, directions)
+    together = max(1, CHUNK // (len(noises) * len(actions) * simulator.branches))
+    parts = [ends.new_zeros(len(actions), 0)]
+    for first in range(0, len(ends), together):
+        some = slice(first, first + together)
+        here, rule = states.at(some), (noises[:, some], weights[:, some])
+        successors, chances = simulator.replay(here, actions[:, some], ends[some], *rule)
+        now, unit = value(here)
+        parts.append(((chances * (value(successors).value - now)).sum(0) / unit).to(ends))
+    return torch.cat(parts, 1)
+
+
+def forgetting_rate(
+    simulator: Simulator, scales: Scales, states: State, actions: Tensor, ends: Tensor
+) -> Tensor:
+    """How fast J's trace decays, for a unit of time.
+
+    A long memory carries news quickly from the horizon to the start. But it also sums J's own
+    errors along the path's noise, and once those outweigh the errors that it corrects, they grow.
+    So the memory is short where noise moves many states fast.
+    """
+    some = slice(None, None, len(ends) // 256 | 1)
+    states, actions, ends = states.at(some), actions[some], ends[some]
+    twins = scales.standardize(simulator.step(states, actions, ends, simulator.noise(2, len(ends))))
+    rates = (twins[:, 0] - twins[:, 1]).square().sum(0) / (2 * (ends - states.t))
+    (mixing,) = ranks.average([(rates * scales.typicality(states)).nan_to_num(0, 0).mean()])
+    return 1 / (MEMORY * scales.problem.horizon) + FORGETTING * mixing.nan_to_num(0, 0)
