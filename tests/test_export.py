@@ -10,9 +10,17 @@ from ctrsq.models import export
 from ctrsq.risk import CVaR, MeanVariance
 
 LIMITED = Portfolio(cash_rate=0.02, min_weight=0.05, max_weight=0.6, steps=4)
+GROUPED = Portfolio(
+    cash_rate=0.02,
+    min_weight=0,
+    max_weight={"risky": 0.9},
+    groups={"risky": ["asset 1", "asset 2"]},
+    steps=4,
+)
 CASES = {
     "structured": (Portfolio(steps=4), MeanVariance(), "structured", "float32"),
     "limited": (LIMITED, CVaR(), "mlp", "float32"),
+    "grouped": (GROUPED, CVaR(), "mlp", "float32"),
     "generic": (Portfolio(min_weight=0, steps=4), MeanVariance(8.0), "generic", "float32"),
     "discounted": (LinearQuadratic(steps=4), MeanVariance(), "mlp", "float64"),
 }

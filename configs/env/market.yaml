@@ -7,8 +7,9 @@ mu: null            # your own drifts a year, as a list or {NAME:0.07}; null: es
 mu_shrinkage: null  # how far estimated drifts move to their mean, 0 to 1; null: by their errors
 resample: false     # draw blocks of real returns, which keeps fat tails
 cash_rate: null     # null: no cash
-min_weight: 0.0     # null, a number or a list; cash counts as a holding
+min_weight: 0.0     # null, a number, a list or {NAME:0.05}; cash counts as a holding
 max_weight: null    # the same
+groups: null        # to limit by name too, as {tech:[AAPL,MSFT]}
 contribution: 0.0   # money paid in, a year
 x0: 1.0             # wealth at the start
 horizon: 1.0        # years

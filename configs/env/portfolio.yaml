@@ -3,8 +3,9 @@ mu: [0.15, 0.25]    # each asset's drift, a year
 sigma: [0.1, 0.12]  # each asset's volatility, a year
 corr: 0.0           # one number for every pair, or a matrix
 cash_rate: null     # null: no cash
-min_weight: null    # null, a number or a list; cash counts as a holding
+min_weight: null    # null, a number, a list or {cash:0.05}; cash counts as a holding
 max_weight: null    # the same
+groups: null        # to limit by name too, as {risky:[asset 1,asset 2]}
 contribution: 0.0   # money paid in, a year
 x0: 1.0             # wealth at the start
 horizon: 1.0        # years

@@ -1,7 +1,8 @@
 """Convex action sets."""
 
 import math
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,8 +13,18 @@ from ctrsq.errors import CtrsqError
 from ctrsq.specs import Described
 
 
+class Sum(NamedTuple):
+    """Limits on the sum of some components of the action."""
+
+    members: list[int]
+    low: float
+    high: float
+
+
 class ActionSet(Described):
     """A convex set of actions of width `size`, inside the box from `low` to `high`."""
+
+    sums: Sequence[Sum] = ()  # all that narrows that box
 
     def __init__(self, low: list[float], high: list[float]) -> None:
         self.low, self.high = low, high
@@ -97,6 +108,7 @@ class Weights(ActionSet):
             [max(min(high[i], _remainder(low, i)), low[i]) for i in range(size)],
         )
         self.dimension = size - 1
+        self.sums = [Sum(list(range(size)), 1.0, 1.0)]
 
     def arguments(self) -> dict[str, Any]:
         return {"size": self.size, "min_weight": self.min_weight, "max_weight": self.max_weight}
@@ -104,7 +116,8 @@ class Weights(ActionSet):
     def project(self, a: Tensor) -> Tensor:
         if self.unlimited or self.size == 2:
             return super().project(a - (a.sum(-1, keepdim=True) - 1) / self.size)
-        return super().project(self._settle(super().project(a - self._shift(a))))
+        shift = shift_to_sum(a, self._low.like(a), self._high.like(a), 1.0)
+        return super().project(self._settle(super().project(a - shift)))
 
     def _settle(self, weights: Tensor) -> Tensor:
         """Restore the sum, by each weight's room to move, where a far point has cost it digits."""
@@ -113,17 +126,6 @@ class Weights(ActionSet):
         lost = missing.abs() > 16 * torch.finfo(weights.dtype).eps
         share = missing.abs() / room.sum(-1, keepdim=True).abs().clamp(min=1e-9)
         return weights + (room * share.clamp(max=1) * lost).detach()
-
-    def _shift(self, a: Tensor) -> Tensor:
-        """The ν with Σ clamp(a − ν) = 1. The sum falls piecewise linearly as ν grows."""
-        low, high = self._low.like(a), self._high.like(a)
-        kinks, order = torch.cat([a - high, a - low], -1).sort(-1)
-        free = torch.where(order < self.size, 1.0, -1.0).to(a.dtype).cumsum(-1)[..., :-1]
-        widths = kinks[..., 1:] - kinks[..., :-1]
-        falls = free * widths
-        excess = high.sum() - 1 - (falls.cumsum(-1) - falls)  # of the sum, where a piece starts
-        travelled = torch.minimum(excess.clamp(min=0) / free.clamp(min=1e-9), widths)
-        return kinks[..., :1] + travelled.sum(-1, keepdim=True)
 
     def center(self) -> Tensor:
         return self.project(torch.full((self.size,), 1 / self.size, dtype=torch.float64))
@@ -136,6 +138,17 @@ class Weights(ActionSet):
         last = 1 - free.sum(-1, keepdim=True)
         inside = ((last >= self.low[-1] - 1e-9) & (last <= self.high[-1] + 1e-9)).squeeze(-1)
         return self.project(torch.cat([free, last], -1)[inside]), weights[inside]
+
+
+def shift_to_sum(a: Tensor, low: Tensor, high: Tensor, total: Tensor | float) -> Tensor:
+    """The ν [..., 1] with Σ clamp(a − ν) = total. The sum falls piecewise linearly as ν grows."""
+    kinks, order = torch.cat([a - high, a - low], -1).sort(-1)
+    free = torch.where(order < a.shape[-1], 1.0, -1.0).to(a.dtype).cumsum(-1)[..., :-1]
+    widths = kinks[..., 1:] - kinks[..., :-1]
+    falls = free * widths
+    excess = high.sum(-1, keepdim=True) - total - (falls.cumsum(-1) - falls)  # where a piece starts
+    travelled = torch.minimum(excess.clamp(min=0) / free.clamp(min=1e-9), widths)
+    return kinks[..., :1] + travelled.sum(-1, keepdim=True)
 
 
 def _limits(name: str, value: Any, size: int) -> list[float] | None:

@@ -10,6 +10,7 @@ from ctrsq import checks
 from ctrsq.envs.actions import Weights
 from ctrsq.envs.base import Env
 from ctrsq.envs.constant import Constant
+from ctrsq.envs.weight_limits import checked_groups, is_named, limited_weights
 from ctrsq.errors import CtrsqError, warn
 
 # The size from which a rate or a share was probably typed as a percentage.
@@ -20,6 +21,8 @@ class Portfolio(Env):
     """dX = (X aᵀμ + contribution) dt + X aᵀΣ^½ dW, and the outcome is the final wealth.
 
     The action is every holding's weight, with cash last. The defaults are the paper's market.
+    A limit is one number, a list, or a mapping from the names of some `holdings`, of some `groups`
+    of them, or "others".
     """
 
     actions: Weights
@@ -37,6 +40,7 @@ class Portfolio(Env):
         x0: float = 1.0,
         horizon: float = 1.0,
         steps: int = 1000,
+        groups: Any = None,
     ) -> None:
         self.mu, self.sigma = checks.vector("mu", mu), checks.vector("sigma", sigma)
         assets = len(self.mu)
@@ -53,14 +57,19 @@ class Portfolio(Env):
             raise CtrsqError("One asset leaves nothing to choose: add another, or set cash_rate.")
         self.contribution = checks.number("contribution", contribution)
         x0 = checks.number("x0", x0, least=0, above=None if self.contribution > 0 else 0)
-        super().__init__(
-            [x0], horizon, steps, actions=Weights(assets + len(cash), min_weight, max_weight)
-        )
+        self.holdings = self._name_holdings()
+        self.groups = checked_groups(groups, self.holdings)
+        actions = limited_weights(self.holdings, min_weight, max_weight, self.groups)
+        super().__init__([x0], horizon, steps, actions=actions)
+        self._named_limits = {
+            key: None if limits is None else {str(k): float(limit) for k, limit in limits.items()}
+            for key, limits in (("min_weight", min_weight), ("max_weight", max_weight))
+            if limits is None or is_named(limits)
+        }
         flows = ("drift", "diffusion", "next_state", "jump_rate", "reward", "terminal_reward")
         self.self_financing = not self.contribution and all(
             getattr(type(self), method) is getattr(Portfolio, method) for method in flows
         )
-        self.holdings = [f"asset {i + 1}" for i in range(assets)] + ["cash"] * len(cash)
         self.corr = _correlation(corr, assets)
         volatility = torch.tensor(self.sigma, dtype=torch.float64)
         loadings = volatility[:, None] * torch.linalg.cholesky(self.corr)
@@ -68,6 +77,11 @@ class Portfolio(Env):
         self.loadings = Constant(torch.cat([loadings, loadings.new_zeros(len(cash), assets)]))
         if self._typed:
             note_percentages(Portfolio.arguments(self) or {})
+
+    def _name_holdings(self) -> list[str]:
+        return [f"asset {i + 1}" for i in range(len(self.mu))] + ["cash"] * (
+            self.cash_rate is not None
+        )
 
     def arguments(self) -> dict[str, Any] | None:
         return {
@@ -81,6 +95,8 @@ class Portfolio(Env):
             "x0": self.x0[0],
             "horizon": self.horizon,
             "steps": self.steps,
+            **self._named_limits,
+            **({"groups": self.groups} if self.groups else {}),
         }
 
     def drift(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
@@ -97,7 +113,7 @@ def note_percentages(arguments: Mapping[str, Any]) -> None:
     for key, huge in HUGE.items():
         if (given := arguments.get(key)) is None:
             continue
-        values = checks.vector(key, list(given.values()) if isinstance(given, Mapping) else given)
+        values = checks.vector(key, [0, *given.values()] if isinstance(given, Mapping) else given)
         if abs(largest := max(values, key=abs)) >= huge:
             kind = "a share of wealth" if key.endswith("weight") else "a fraction a year"
             warn(f"{key} is {kind}, so {largest:g} is huge. 7% is 0.07.")

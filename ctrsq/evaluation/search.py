@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
@@ -87,17 +88,27 @@ def ascend(
             best = (float(value), action)
         return -float(value), -(gradient * units).numpy()
 
-    summed = actions.dimension < actions.size
     result = optimize.minimize(
         loss,
         (start / units).numpy(),
         jac=True,
         method="SLSQP",
         bounds=optimize.Bounds(actions.low / units.numpy(), actions.high / units.numpy()),
-        constraints=[optimize.LinearConstraint(units.numpy(), 1, 1)] if summed else [],
+        constraints=sum_constraints(actions, units.numpy()),
         options={"maxiter": iterations, "ftol": tolerance},
     )
     return best[1], bool(result.success)
+
+
+def sum_constraints(actions: ActionSet, units: np.ndarray) -> list[Any]:
+    """The set's limits on sums, for SciPy, where an action is `units` times the variables."""
+    from scipy import optimize
+
+    positions = np.arange(actions.size)
+    return [
+        optimize.LinearConstraint(units * np.isin(positions, members), low, high)
+        for members, low, high in actions.sums
+    ]
 
 
 def _inside(points: Tensor) -> Tensor:

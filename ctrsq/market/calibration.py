@@ -2,13 +2,14 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
 
 from ctrsq import checks
 from ctrsq.envs.portfolio import note_percentages
+from ctrsq.envs.weight_limits import OTHERS, is_named
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.market.env import Market, ResampledMarket
 from ctrsq.market.estimates import Estimates, estimate, fewest_rows, split_covariance
@@ -17,6 +18,7 @@ from ctrsq.reading.prices.options import Options
 
 MOST_ROWS = 10**13  # that a span of years counts as: more than any file has, yet no overflow
 FEWEST_BLOCKS = 4  # that do not overlap
+LATER = ("groups",)
 logger = logging.getLogger("ctrsq")
 
 
@@ -34,6 +36,7 @@ class Recipe:
     x0: float = 1.0
     horizon: float = 1.0
     steps: int | None = None
+    groups: Any = None
 
     def __post_init__(self) -> None:
         checks.number("horizon", self.horizon, above=0)
@@ -67,7 +70,8 @@ class Recipe:
             "sigma": estimates.sigma,
             "corr": estimates.corr,
             "cash_rate": self.cash_rate,
-            "min_weight": self.min_weight,
+            "min_weight": self._min_weight(),
+            "groups": self.groups,
             "max_weight": self.max_weight,
             "contribution": self.contribution,
             "x0": self.x0,
@@ -81,6 +85,15 @@ class Recipe:
         if announce:
             _announce(history, estimates, given)
         return market
+
+    def _min_weight(self) -> Any:
+        """Naming some holdings leaves the others long-only."""
+        return {OTHERS: 0.0} | self.min_weight if is_named(self.min_weight) else self.min_weight
+
+    def to_data(self) -> dict[str, Any]:
+        """Without the later options that are unset, so that an older backtest's equals it."""
+        data = asdict(self)
+        return {key: data[key] for key in data if data[key] is not None or key not in LATER}
 
     def _given_mu(self, assets: list[str]) -> dict[str, float]:
         if self.mu is None:

@@ -11,6 +11,13 @@ from ctrsq.envs.constant import Constant
 from ctrsq.errors import CtrsqError
 
 
+def holdings_of(assets: list[str], has_cash: bool) -> list[str]:
+    cash = "cash"
+    while cash in assets:
+        cash += " account"
+    return assets + [cash] * has_cash
+
+
 class Market(Portfolio):
     """A `Portfolio` whose `holdings` have names. `Market.from_prices` estimates one."""
 
@@ -19,14 +26,13 @@ class Market(Portfolio):
     def __init__(
         self, assets: list[str], periods_per_year: int, period: str, **portfolio: Any
     ) -> None:
-        super().__init__(**portfolio)
-        if len(assets) != len(self.mu):
-            raise CtrsqError(f"mu has {len(self.mu)} entries for {', '.join(assets)}.")
         self.assets, self.periods_per_year, self.period = list(assets), periods_per_year, period
-        cash = "cash"
-        while cash in assets:
-            cash += " account"
-        self.holdings = self.assets + [cash] * (self.cash_rate is not None)
+        super().__init__(**portfolio)
+
+    def _name_holdings(self) -> list[str]:
+        if len(self.assets) != len(self.mu):
+            raise CtrsqError(f"mu has {len(self.mu)} entries for {', '.join(self.assets)}.")
+        return holdings_of(self.assets, self.cash_rate is not None)
 
     @staticmethod
     def from_prices(prices: Any, **options: Any) -> "Market":
@@ -42,7 +48,8 @@ class Market(Portfolio):
             resample: draw each step's returns from blocks of the real ones, which keeps fat tails.
             steps: the rebalancings in a horizon. By default monthly and at least 12, but no more
                 than the file has rows.
-            cash_rate, min_weight, max_weight, contribution, x0, horizon: as for a `Portfolio`.
+            min_weight, max_weight, groups: as for a `Portfolio`, with the assets' own names.
+            cash_rate, contribution, x0, horizon: as for a `Portfolio`.
         """
         from ctrsq.market.calibration import prepare  # pandas and scikit-learn load slowly
 

@@ -127,7 +127,7 @@ class Plan:
         return {key: getattr(self, key) for key in PLAIN} | {
             "folds": [list(fold) for fold in self.folds],
             "history": self.history.to_data(),
-            "recipe": asdict(self.recipe),
+            "recipe": self.recipe.to_data(),
             "risk": self.risk.spec(),
             "model": self.model if isinstance(self.model, str) else self.model.spec(),
             "trainer": asdict(self.trainer),

@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from scipy import optimize
 
+from ctrsq.evaluation.search import sum_constraints
 from ctrsq.market.env import Market
 
 
@@ -27,7 +28,7 @@ def minimum_variance(market: Market) -> np.ndarray:
         jac=True,
         method="SLSQP",
         bounds=optimize.Bounds(low, high),
-        constraints=[optimize.LinearConstraint(np.ones(len(start)), 1, 1)],
+        constraints=sum_constraints(market.actions, np.ones(len(start))),
         options={"maxiter": 1000, "ftol": 1e-14},
     )
     return market.actions.project(torch.tensor(result.x)).numpy()
