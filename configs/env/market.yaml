@@ -6,7 +6,9 @@ end: null           # the last
 mu: null            # your own drifts a year, as a list or {NAME:0.07}; null: estimated
 mu_shrinkage: null  # how far estimated drifts move to their mean, 0 to 1; null: by their errors
 resample: false     # draw blocks of real returns, which keeps fat tails
-cash_rate: null     # null: no cash
+min_history: null   # years of prices that an asset needs; null: use the dates that all share
+cash_rate: null     # a number, a column of the prices, or a file of rates; null: no cash
+cash_unit: null     # of that column or file: percent or fraction, a year
 min_weight: 0.0     # null, a number, a list or {NAME:0.05}; cash counts as a holding
 max_weight: null    # the same
 groups: null        # to limit by name too, as {tech:[AAPL,MSFT]}

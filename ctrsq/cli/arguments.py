@@ -14,6 +14,8 @@ PATH_KEYS = (
     *("data", "resume", "run", "out", "holdings", "env.prices"),
     *("hydra.run.dir", "hydra.sweep.dir"),
 )
+LABEL_KEYS = ("column", "env.cash_rate")  # likewise, unless they hold more than plain text
+_FOR_HYDRA = r"""null|[-+.,\deE]*|['"{].*|.*\$\{.*|(?:range|interval|choice|tag|sort|float)\(.*"""
 _TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 _SHOWING = ("cfg", "package", "info")
 
@@ -77,8 +79,8 @@ def protect_path(override: str, sweeping: bool) -> str:
             f"{override!r} is not of the form key=value. "
             "A value with spaces needs quotes for the shell."
         )
-    if key_of(override) == "column" and value not in ("", "null") and value[0] not in "'\"":
-        return f"{key}={quoted(value)}"  # a label such as Value (USD)
+    if key_of(override) in LABEL_KEYS and not re.fullmatch(_FOR_HYDRA, value):
+        return f"{key}={_each(value) if sweeping else quoted(value)}"
     if key_of(override) not in PATH_KEYS or value == "null" or not equals:
         return override
     if not value:

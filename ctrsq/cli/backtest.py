@@ -25,7 +25,7 @@ def run(config: Config, folder: Path) -> float | None:
     else:
         folder = Path(str(config["resume"])).expanduser()
         plan = _resumed_plan(config, folder)
-    holdings, periods = len(plan.checked_market.holdings), plan.history.periods_per_year
+    holdings, periods = len(plan.holdings), plan.checked_market.periods_per_year
     with claim(folder, new=not (folder / PLAN_FILE).exists()):
         say(f"Backtesting {holdings} holdings, {periods} periods a year, in {folder}", stderr=True)
         try:

@@ -2,23 +2,25 @@
 
 import logging
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
 from ctrsq import checks
 from ctrsq.envs.portfolio import note_percentages
-from ctrsq.envs.weight_limits import OTHERS, is_named
+from ctrsq.envs.weight_limits import OTHERS, checked_groups, is_named
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.env import Market, ResampledMarket
+from ctrsq.market.env import Market, ResampledMarket, holdings_of
 from ctrsq.market.estimates import Estimates, estimate, fewest_rows, split_covariance
 from ctrsq.market.history import History
+from ctrsq.market.listing import narrowed
 from ctrsq.reading.prices.options import Options
+from ctrsq.reading.prices.rates import is_series
 
 MOST_ROWS = 10**13  # that a span of years counts as: more than any file has, yet no overflow
 FEWEST_BLOCKS = 4  # that do not overlap
-LATER = ("groups",)
+LATER = ("groups", "min_history")
 logger = logging.getLogger("ctrsq")
 
 
@@ -37,11 +39,14 @@ class Recipe:
     horizon: float = 1.0
     steps: int | None = None
     groups: Any = None
+    min_history: float | None = None
 
     def __post_init__(self) -> None:
         checks.number("horizon", self.horizon, above=0)
         if not isinstance(self.resample, bool):
             raise CtrsqError(f"resample is true or false, not {self.resample!r}.")
+        if self.min_history is not None:
+            checks.number("min_history", self.min_history, least=0)
         share = self.mu_shrinkage
         if share is not None and checks.number("mu_shrinkage", share, least=0) > 1:
             raise CtrsqError(f"mu_shrinkage is a share, so it must be at most 1, not {share:g}.")
@@ -58,10 +63,54 @@ class Recipe:
             )
         return round(steps)
 
+    def holdings(self, history: History) -> list[str]:
+        has_cash = self.cash_rate is not None or history.cash_rates is not None
+        return holdings_of(history.assets, has_cash)
+
+    def usable(self, history: History) -> History:
+        """The assets that a fit on the last date would take."""
+        if self.min_history is None:
+            return history
+        listed = int(history.prices.iloc[-1].notna().sum())
+        return history.seasoned(self.min_history, fewest_rows(listed))
+
     def fit(self, history: History, announce: bool = False) -> Market:
+        usable = self.usable(history)
+        if usable.assets == history.assets:
+            return self._fit(usable, announce)
+        gone = [asset for asset in history.assets if asset not in usable.assets]
+        lacking = (
+            f"On {history.date(-1)}, these are not listed, or have under "
+            f"{self.min_history:g} year(s) of prices: {', '.join(gone)[:300]}."
+        )
+        if len(self.holdings(usable)) < 2:
+            raise CtrsqError(f"{lacking} That leaves fewer than two holdings to choose from.")
+        if announce:
+            warn(f"{lacking} They are left out.")
+        try:
+            return self._without(history, set(gone))._fit(usable, announce)
+        except CtrsqError as error:
+            raise CtrsqError(f"{lacking} Without them: {error}") from error
+
+    def _without(self, history: History, gone: set[str]) -> "Recipe":
+        holdings = self.holdings(history)
+        groups = {
+            group: [name for name in members if name not in gone]
+            for group, members in checked_groups(self.groups, holdings).items()
+        }
+        gone = gone | {group for group, members in groups.items() if not members}
+        return replace(
+            self,
+            mu=narrowed(self.mu, history.assets, gone),
+            min_weight=narrowed(self._min_weight(), holdings, gone),
+            max_weight=narrowed(self.max_weight, holdings, gone),
+            groups=narrowed(groups, [], gone),
+        )
+
+    def _fit(self, history: History, announce: bool) -> Market:
         checks.count("The number of assets", len(history.assets), most=checks.MAX_DIMENSION)
         estimates = estimate(history, self.mu_shrinkage)
-        given = self._given_mu(history.assets)
+        given, cash = self._given_mu(history.assets), history.cash_rates
         arguments: dict[str, Any] = {
             "assets": history.assets,
             "periods_per_year": history.periods_per_year,
@@ -69,7 +118,7 @@ class Recipe:
             "mu": [given.get(*pair) for pair in zip(history.assets, estimates.mu, strict=True)],
             "sigma": estimates.sigma,
             "corr": estimates.corr,
-            "cash_rate": self.cash_rate,
+            "cash_rate": self.cash_rate if cash is None else cash[-1],
             "min_weight": self._min_weight(),
             "groups": self.groups,
             "max_weight": self.max_weight,
@@ -79,7 +128,7 @@ class Recipe:
             "steps": self.grid(history.periods_per_year),
         }
         if self.resample:
-            market: Market = ResampledMarket(**arguments | self._blocks(history))
+            market: Market = ResampledMarket(**arguments | self._blocks(history.common))
         else:
             market = Market(**arguments)
         if announce:
@@ -140,12 +189,17 @@ class Recipe:
 def prepare(prices: Any, **options: Any) -> tuple[History, Recipe]:
     """Read the prices, and keep the other options for fitting."""
     fitting = [field.name for field in fields(Recipe)]
-    reading = ["start", "end", *(field.name for field in fields(Options))]
+    reading = ["start", "end", "cash_unit", *(field.name for field in fields(Options))]
     for option in options:
         checks.choice("An option of a market", option, fitting + reading)
+    series = options.pop("cash_rate") if is_series(options.get("cash_rate")) else None
+    if series is None and options.get("cash_unit") is not None:
+        raise CtrsqError("cash_unit is for a cash_rate that names a column or a file.")
     recipe = Recipe(**{key: _plain(options[key]) for key in options if key in fitting})
     note_percentages(vars(recipe))
-    return History.of(prices, **{key: options[key] for key in options if key in reading}), recipe
+    chosen = {key: options[key] for key in options if key in reading}
+    ragged = recipe.min_history is not None
+    return History.of(prices, cash_rate=series, ragged=ragged, **chosen), recipe
 
 
 def _plain(value: Any) -> Any:
@@ -162,6 +216,8 @@ def _announce(history: History, estimates: Estimates, given: dict[str, float]) -
         "Fitted %d asset(s) on %s rows, %s, at %d periods a year.",
         *(len(history.assets), f"{len(history):,}", history.period, history.periods_per_year),
     )
+    if history.cash_rates is not None:
+        logger.info("Cash earns %.2f%% a year, its latest rate.", 100 * history.cash_rates[-1])
     errors = estimates.mu_se[[asset not in given for asset in history.assets]]
     if len(errors):
         warn(

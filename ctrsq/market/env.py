@@ -49,7 +49,11 @@ class Market(Portfolio):
             steps: the rebalancings in a horizon. By default monthly and at least 12, but no more
                 than the file has rows.
             min_weight, max_weight, groups: as for a `Portfolio`, with the assets' own names.
-            cash_rate, contribution, x0, horizon: as for a `Portfolio`.
+            cash_rate: a number, or rates by date: a column of the prices, a file or a Series.
+            cash_unit: "percent" or "fraction" a year, for such rates.
+            min_history: the years of prices that an asset needs. With it, those that list late or
+                are delisted cost the others no dates.
+            contribution, x0, horizon: as for a `Portfolio`.
         """
         from ctrsq.market.calibration import prepare  # pandas and scikit-learn load slowly
 

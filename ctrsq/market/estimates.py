@@ -29,18 +29,26 @@ def fewest_rows(assets: int) -> int:
 def estimate(history: History, mu_shrinkage: float | None = None) -> Estimates:
     """Volatilities are the sample's own. Correlations get Ledoit and Wolf's shrinkage.
 
-    μ is the log drift plus σ²/2, shrunk by `shrink_means`.
+    μ is the log drift plus σ²/2, shrunk by `shrink_means`. With a series of cash rates, it is the
+    mean excess over cash that is estimated, and the latest rate is added. Each asset's μ and σ
+    come from all of its own rows, and the correlations from those that all share.
     """
     from sklearn.covariance import ledoit_wolf
 
-    _check_length(history)
+    common, cash = history.common, history.cash_rates
+    _check_length(common)
     returns, spans = history.log_returns, history.spans[:, None]
-    log_drift = returns.sum(0) / spans.sum()
+    listed = ~np.isnan(returns)
+    years = np.array([spans[own].sum() for own in listed.T])
+    log_drift = np.nansum(returns, 0) / years
     shocks = (returns - log_drift * spans) / np.sqrt(spans)
-    sigma = np.sqrt(np.square(shocks).sum(0) / (len(shocks) - 1))
-    _check_distinct(history, shocks, sigma)
+    sigma = np.sqrt(np.nansum(np.square(shocks), 0) / (listed.sum(0) - 1))
+    shocks = shocks[1 - len(common) :]
+    _check_distinct(common, shocks, np.minimum(sigma, np.ptp(shocks, axis=0)))
+    if cash is not None:
+        log_drift += cash[-1] - (cash[:-1, None] * spans * listed).sum(0) / years
     corr = split_covariance(ledoit_wolf(shocks / sigma, assume_centered=True)[0])[1]
-    errors = sigma / np.sqrt(spans.sum())
+    errors = sigma / np.sqrt(years)
     mu = shrink_means(log_drift + sigma**2 / 2, errors, mu_shrinkage)
     return Estimates(mu, sigma, corr, errors)
 

@@ -62,6 +62,8 @@ class Plan:
             raise CtrsqError(f"cash_rate is a fraction a year, so {rate:g} is huge. 5% is 0.05.")
         if type(self.trainer) is not Settings:
             raise CtrsqError("A backtest needs the default trainer, a ctrsq.Settings.")
+        if (self.recipe.min_history or 0) > (self.window or np.inf):
+            raise CtrsqError("env.min_history is longer than the window that each fit looks back.")
         if self.recipe.contribution:
             raise CtrsqError("A backtest follows one sum of money, so contribution must be 0.")
 
@@ -87,6 +89,18 @@ class Plan:
             )
             for start in starts
         ]
+
+    @property
+    def holdings(self) -> list[str]:
+        """Of all the folds together."""
+        return self.recipe.holdings(self.history)
+
+    def cash_returns(self) -> np.ndarray:
+        """The log return of cash from each row to the next, at the rate known on the first."""
+        rates = self.history.cash_rates
+        return (
+            (self.recipe.cash_rate or 0.0) if rates is None else rates[:-1]
+        ) * self.history.spans
 
     def market(self, fold: Fold) -> Market:
         """The one place where prices reach a model."""
@@ -115,11 +129,16 @@ class Plan:
                     f"The prices are short, so the first fit has only {row + 1} rows. "
                     "Set warmup, in years, to choose."
                 )
+        while row + 2 < len(history) and len(
+            self.recipe.holdings(self.recipe.usable(history[: row + 1]))
+        ) < min(2, len(self.holdings)):
+            row += 1
         if row + 2 >= len(history):
             raise CtrsqError(
                 f"Too few rows for a backtest of {', '.join(history.assets)}: of {len(history):,} "
                 f"({history.period}), the first fit takes {row + 1:,}, and two more are needed to "
-                "trade. Use a longer history, or a shorter warmup."
+                "trade. Use a longer history, or a shorter warmup"
+                + (" or env.min_history." if self.recipe.min_history else ".")
             )
         return row
 

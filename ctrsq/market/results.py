@@ -49,13 +49,17 @@ class Backtest:
 
 
 def collect(
-    plan: Plan, holdings: list[str], accounts: dict[str, Account], notes: list[dict[str, Any]]
+    plan: Plan,
+    accounts: dict[str, Account],
+    notes: list[dict[str, Any]],
+    delistings: list[dict[str, Any]],
 ) -> Backtest:
-    history, folds = plan.history, plan.folds
+    history, folds, holdings = plan.history, plan.folds, plan.holdings
     start, dates = folds[0].trades[0], history.prices.index
     trades = dates[[row for fold in folds for row in fold.trades]]
     returns = pd.DataFrame({name: own.returns() for name, own in accounts.items()})
     turnover = pd.DataFrame({name: pd.Series(own.traded) for name, own in accounts.items()})
+    mean_rate = float(plan.cash_returns()[start:].sum() / history.spans[start:].sum())
     summary = {
         "kind": "backtest",
         "format_version": FORMAT_VERSION,
@@ -66,7 +70,9 @@ def collect(
         "periods_per_year": history.periods_per_year,
         "horizon": plan.recipe.horizon,
         "steps": plan.recipe.grid(history.periods_per_year),
-        "cash_rate": plan.recipe.cash_rate,
+        "cash_rate": plan.recipe.cash_rate if history.cash_rates is None else mean_rate,
+        "cash_rate_varies": history.cash_rates is not None,
+        "delistings": delistings,
         "cost": plan.cost,
         "window": plan.window,
         "seed": plan.seed,
@@ -99,6 +105,9 @@ def _compare(plan: Plan, accounts: dict[str, Account]) -> dict[str, Any]:
     measure = partial(performance.statistics, per_year=rows / years, riskless=riskless)
     block = performance.block_length(rows)
     figures = _figures(measure, returns, block, plan.seed) | _objective(plan, returns)
+    if plan.history.cash_rates is not None:
+        excess = returns - np.expm1(plan.cash_returns()[-rows:])
+        figures["sharpe"] = _figures(measure, excess, block, plan.seed)["sharpe"]
     strategies = {
         name: {
             **{

@@ -13,27 +13,45 @@ class Account:
     def __init__(self, holdings: int, assets: int, cost: float) -> None:
         self.assets, self.cost = assets, cost
         self.weights = np.zeros(holdings)
+        self.idle = 0.0  # the share of wealth that earns nothing, where there is no cash
         self.wealth = 1.0
         self.targets: list[np.ndarray] = []  # the weights after each rebalancing
         self.traded: list[float] = []  # purchases plus sales at each, as a share of wealth
         self.path: list[float] = []  # wealth at each close, before any trade at that close
 
-    def rebalance(self, target: np.ndarray) -> None:
+    def rebalance(self, target: np.ndarray, gone: np.ndarray | None = None) -> None:
+        """The share of the holdings that are `gone`, a mask, waits in cash."""
+        self.idle = 0.0
+        if gone is not None:
+            target = self._cashed(target, gone)
         traded = float(np.abs(target - self.weights)[: self.assets].sum()) if self.wealth else 0.0
         self.wealth *= max(0.0, 1 - self.cost * traded)
         self.weights = target
         self.targets.append(target)
         self.traded.append(traded)
 
+    def sell(self, gone: np.ndarray) -> None:
+        """Between rebalancings, as when an asset is delisted. It costs, but is no turnover."""
+        self.wealth *= max(0.0, 1 - self.cost * float(np.abs(self.weights[gone]).sum()))
+        self.weights = self._cashed(self.weights, gone)
+
+    def _cashed(self, weights: np.ndarray, gone: np.ndarray) -> np.ndarray:
+        freed, weights = weights[gone].sum(), np.where(gone, 0.0, weights)
+        if len(weights) > self.assets:
+            weights[-1] += freed
+        else:
+            self.idle += freed
+        return weights
+
     def hold(self, growth: np.ndarray) -> None:
         """Trade nothing while each holding grows by the factors `growth` [rows, holdings]."""
         values = self.weights * growth.cumprod(0)
-        totals = values.sum(1)
+        totals = values.sum(1) + self.idle
         solvent = np.logical_and.accumulate(totals > 0)
         self.path += np.where(solvent, self.wealth * totals, 0.0).tolist()
         self.wealth = self.path[-1]
         if self.wealth:
-            self.weights = values[-1] / totals[-1]
+            self.weights, self.idle = values[-1] / totals[-1], self.idle / totals[-1]
 
     def returns(self) -> np.ndarray:
         """Of each row, net of costs."""

@@ -13,10 +13,9 @@ from ctrsq.evaluation.baseline import best_constant
 from ctrsq.learning import Diverged, Settings
 from ctrsq.market.calibration import prepare
 from ctrsq.market.env import Market
-from ctrsq.market.folds import Fold, Plan
-from ctrsq.market.mixes import equal_weight, minimum_variance
+from ctrsq.market.folds import Plan
 from ctrsq.market.results import STRATEGIES, Backtest, collect
-from ctrsq.market.trading import Account
+from ctrsq.market.trader import Trader
 from ctrsq.models import Model, Policy
 from ctrsq.risk import RiskMeasure
 from ctrsq.runs.contest import Progress, hold_contest
@@ -69,8 +68,7 @@ def walk_forward(
     folds, market = plan.folds, plan.checked_market
     if folder is not None:
         _claim(folder, plan)
-    size, assets = len(market.holdings), len(market.assets)
-    accounts = {name: Account(size, assets, plan.cost) for name in STRATEGIES}
+    trader = Trader(plan)
     notes = []
     with isolated(1, plan.seed):
         for index, fold in enumerate(folds):
@@ -80,10 +78,11 @@ def walk_forward(
 
             market = plan.market(fold)
             trained = _recall_or_train(plan, market, index, folder, advance, device)
-            _trade(plan, fold, market, trained, accounts)
-            notes.append(trained["notes"])
+            policy = trained["policy"] and Policy.from_data(trained["policy"])
+            trader.trade(fold, market, policy, trained["mix"].numpy())
+            notes.append(trained["notes"] | {"assets": market.assets})
             advance(1.0)
-    result = collect(plan, market.holdings, accounts, notes)
+    result = collect(plan, trader.accounts, notes, trader.delistings)
     _warn_of_doubts(result)
     if folder is not None:
         result.write(folder)
@@ -139,35 +138,6 @@ def _recall_or_train(
     if path:
         storage.save(path, "backtest fold", trained)
     return trained
-
-
-def _trade(
-    plan: Plan, fold: Fold, market: Market, trained: dict[str, Any], accounts: dict[str, Account]
-) -> None:
-    """Each fold's policy starts afresh: it sees x0 times the growth, net of costs, in the fold."""
-    policy = trained["policy"] and Policy.from_data(trained["policy"])
-    own, equal, mix = accounts["policy"], equal_weight(market), trained["mix"].numpy()
-    targets = {
-        "policy": mix,
-        "equal_weight": equal,
-        "minimum_variance": minimum_variance(market),
-        "constant_mix": mix,
-    }
-    opening = own.wealth
-    for step, (row, end) in enumerate(zip(fold.trades, [*fold.trades[1:], fold.end], strict=True)):
-        if policy and own.wealth:
-            wealth = [[market.x0[0] * own.wealth / opening]]
-            targets["policy"] = policy.act(step * market.horizon / market.steps, wealth)[0].numpy()
-        for name, target in targets.items():
-            accounts[name].rebalance(target)
-        if not accounts["buy_and_hold"].targets:
-            accounts["buy_and_hold"].rebalance(equal)
-        passing = plan.history[row : end + 1]
-        returns = passing.log_returns
-        if market.cash_rate is not None:
-            returns = np.column_stack([returns, market.cash_rate * passing.spans])
-        for account in accounts.values():
-            account.hold(np.exp(returns))
 
 
 def _warn_of_doubts(result: Backtest) -> None:

@@ -36,7 +36,13 @@ def print_backtest(summary: Summary) -> None:
         for name, own in summary["strategies"].items()
     ]
     print_table(["strategy", *BRIEF.values(), "turnover"], rows)
-    for sentence in (_against_equal_weight(summary), _terms(summary), COSTS, MEANS):
+    for sentence in (
+        _against_equal_weight(summary),
+        _terms(summary),
+        *_delistings(summary),
+        COSTS,
+        MEANS,
+    ):
         say(sentence)
     say(_verdict(summary), "bold red" if _doubts(summary) else "bold green")
 
@@ -50,6 +56,7 @@ def write_backtest_page(path: Path, result: Backtest) -> None:
         page.notice(_verdict(summary), doubts[:3], good=not doubts),
         page.paragraph(f"{_terms(summary)} {COSTS} {MEANS}"),
         page.paragraph(f"Holdings: {', '.join(summary['holdings'])}."),
+        *map(page.paragraph, [*_late_listings(summary), *_delistings(summary)]),
         page.image(wealth, "Wealth and drawdown."),
         *_statistics(summary),
         page.heading("Weights and turnover"),
@@ -68,7 +75,8 @@ def _statistics(summary: Summary) -> list[str]:
         f"In brackets are {method['level']:.0%} intervals from {method['resamples']:,} bootstrap "
         f"samples, in blocks of {method['block']} periods. CVaR is the mean loss in the worst "
         f"{summary['cvar_tail']:.0%} of periods. Sharpe ratios are in excess of "
-        f"{summary['cash_rate'] or 0:.2%} a year."
+        + "each period's cash rate, which averaged " * summary["cash_rate_varies"]
+        + f"{summary['cash_rate'] or 0:.2%} a year."
     )
     if "objective" in _keys(summary):
         meaning += (
@@ -116,6 +124,31 @@ def _terms(summary: Summary) -> str:
         f"{summary['periods_per_year']} periods a year, {summary['steps']} rebalancings in each "
         f"{summary['horizon']:g}-year horizon, and costs of {summary['cost'] * 1e4:g} basis points."
     )
+
+
+def _late_listings(summary: Summary) -> list[str]:
+    first_traded: dict[str, str] = {}
+    for fold in summary["folds"]:
+        first_traded = dict.fromkeys(fold["assets"], fold["start"]) | first_traded
+    has_cash = summary["cash_rate"] is not None
+    late = [
+        f"{name} from {first_traded[name]}" if name in first_traded else f"{name} never"
+        for name in summary["holdings"][: -1 if has_cash else None]
+        if first_traded.get(name) != summary["start"]
+    ]
+    return [f"Traded only once they had enough history: {', '.join(late)}."] * bool(late)
+
+
+def _delistings(summary: Summary) -> list[str]:
+    sales = [
+        f"{sale['asset']} on {sale['date']} ({sale['weight']:z.1%} of the policy's wealth)"
+        for sale in summary["delistings"]
+    ]
+    sentence = (
+        f"Sold at their last price, as their prices stop: {', '.join(sales)}. A loss after that "
+        "price is not counted."
+    )
+    return [sentence] * bool(sales)
 
 
 def _doubts(summary: Summary) -> list[str]:

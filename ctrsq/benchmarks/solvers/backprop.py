@@ -33,12 +33,12 @@ _TUNINGS = {
     "paper-mlp": _Tuning(10, 4096, 16, 0.02, 30, 0.7, input_unit=4.0, output_unit=3.0),
     "execution": _Tuning(50, 512, 32, 0.03, 50, 0.9, input_unit=1.0, output_unit=1.0),
     "cvar": _Tuning(20, 2048, 32, 0.05, 100, 0.9, input_unit=0.5, output_unit=1.0),
-    "signals": _Tuning(50, 256, 32, 0.05, 30, 0.8, input_unit=4.0, output_unit=2.0),
-    "washboard": _Tuning(40, 256, 64, 0.03, 100, 0.8, input_unit=0.5, output_unit=3.0),
-    "wells": _Tuning(50, 256, 32, 0.04, 100, 0.8, input_unit=0.5, output_unit=3.0),
+    "signals": _Tuning(50, 256, 32, 0.06, 50, 0.8, input_unit=2.0, output_unit=1.0),
+    "washboard": _Tuning(80, 256, 64, 0.03, 100, 0.8, input_unit=0.5, output_unit=2.0),
+    "wells": _Tuning(50, 512, 32, 0.04, 100, 0.8, input_unit=0.3, output_unit=3.0),
     "pendulum": _Tuning(200, 64, 64, 0.01, 100, 0.7, input_unit=0.3, output_unit=1.0),
-    "storage": _Tuning(100, 128, 32, 0.04, 30, 0.8, input_unit=1.0, output_unit=1.0, noise=1.0),
-    "hjb-100": _Tuning(20, 256, 8, 0.01, 50, 0.9, input_unit=1.0, output_unit=0.5),
+    "storage": _Tuning(100, 256, 32, 0.04, 200, 0.8, input_unit=1.0, output_unit=1.0, noise=2.0),
+    "hjb-100": _Tuning(20, 512, 8, 0.02, 30, 0.8, input_unit=1.0, output_unit=0.5),
 }
 
 

@@ -51,9 +51,13 @@ def read_prices(
     return read_period(source, options, Period())
 
 
-def read_period(source: Files | pd.DataFrame, options: Options, period: Period) -> pd.DataFrame:
-    """As `read_prices`. Numbers outside the period are neither read nor doubted."""
-    listings = find_assets(source, options)
+def read_period(
+    source: Files | pd.DataFrame, options: Options, period: Period, without: str | None = None
+) -> pd.DataFrame:
+    """As `read_prices`. Numbers outside the period, or in the column `without`, are not read."""
+    listings = {name: own for name, own in find_assets(source, options).items() if name != without}
+    if not listings:
+        raise CtrsqError(f"There are no prices besides {without}.")
     series, labels = {}, {}
     for asset, listing in listings.items():
         quotes = read_quotes(asset, listing, options, period)
