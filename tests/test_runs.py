@@ -15,8 +15,7 @@ import ctrsq
 from ctrsq import CtrsqError, CtrsqWarning, Settings, storage
 from ctrsq.learning import Diverged
 from ctrsq.rollout.log_file import Log
-from ctrsq.runs import verdict
-from ctrsq.runs.events import Listener, Run
+from ctrsq.runs.events import Listener
 from ctrsq.runs.folder import claim, read_checkpoint, read_policy_file
 from ctrsq.runs.job import Job
 from ctrsq.runs.loop import run_job
@@ -217,27 +216,6 @@ def test_a_diverging_run_keeps_its_last_finite_checkpoint(tmp_path):
 def test_a_short_run_warns_that_it_has_not_converged():
     with pytest.warns(CtrsqWarning, match="not converged.*not settled.*short of the reference"):
         assert run_job(job(1)).summary["converged"] is False
-
-
-@pytest.mark.parametrize(
-    ("change", "doubt"),
-    [
-        ({"value": 1.1}, "The learner expects 1.1"),
-        ({"advantage": -0.05}, "best constant action scores 0.05 more"),
-        ({"gap": 0.05}, "0.05 short"),
-        ({"scoring_error": "It cannot be scored."}, "cannot be scored"),
-        ({"gap": 0.05, "gap_se": 0.02}, None),
-        ({"value": 1.01, "advantage": -0.002, "gap": 0.005}, None),
-    ],
-)
-def test_each_doubt_has_its_own_threshold(finished, change, doubt):
-    run = Run(job(), job().learner(None), None, {})
-    run.learner.schedule.settled = True
-    sound = {"objective": 1.0, "value": 1.0, "std": 1.0, "gap": 0.0, "advantage": 0.0}
-    errors = dict.fromkeys(["objective_se", "gap_se", "advantage_se"], 0.001)
-    checks = [check for check in verdict.CHECKS if check.__module__ == verdict.__name__]
-    found = [check(run, finished.summary | sound | errors | change) for check in checks]
-    assert [doubt in each for each in found if each] == [True] * bool(doubt)
 
 
 def test_with_a_log_the_envs_model_is_not_presented_as_the_truth():

@@ -129,7 +129,7 @@ OWN_CONFIGS = {
 def test_evaluate_heeds_a_change_wherever_it_is_written(
     run, tmp_path, monkeypatch, arguments, drift, steps, alpha
 ):
-    def score(job, policy):
+    def score(job, policy, weights):
         jobs.append(job)
         return run.summary
 

@@ -9,10 +9,13 @@ from ctrsq.envs import Box, Env, LinearQuadratic, Portfolio, Reals
 from ctrsq.errors import CtrsqError, CtrsqWarning
 from ctrsq.evaluation import scoring
 from ctrsq.evaluation.baseline import best_constant, constant
+from ctrsq.evaluation.control import Control
 from ctrsq.evaluation.gap import measure_gap
 from ctrsq.evaluation.problems import PROBLEMS
 from ctrsq.evaluation.references import Reference, find_reference
 from ctrsq.evaluation.scoring import default_paths, score_policies
+from ctrsq.models import ValueFunction
+from ctrsq.models.base import Valuation
 from ctrsq.risk import CVaR, Exponential, Linear, Log, MeanVariance, Power
 
 MIXES = {"even": constant(torch.tensor([0.5, 0.5])), "bold": constant(torch.tensor([0.0, 1.0]))}
@@ -36,6 +39,48 @@ def test_standard_errors_match_the_scatter_over_seeds(kind, risk):
     for results in (own, means, paired):
         values, errors = zip(*results, strict=True)
         assert statistics.stdev(values) == pytest.approx(statistics.mean(errors), rel=0.3)
+
+
+class Guess(ValueFunction):
+    def __init__(self, function):
+        super().__init__()
+        self.function = function
+
+    def forward(self, state):
+        return Valuation(self.function(state.x[..., 0]))
+
+
+GUESSES = {
+    "good": Guess(lambda x: x - (x - 1.2) ** 2),
+    "poor": Guess(lambda x: (9 * x).sin() + 5 * x**3),
+    "wild": Guess(lambda x: torch.where(x > 1.3, math.nan, 1 / (x - 1.01))),
+}
+
+
+@pytest.mark.parametrize("guess", GUESSES)
+@pytest.mark.parametrize("kind", [Portfolio, Skewed])
+def test_intervals_cover_whatever_the_control_variate(kind, guess):
+    env, risk, control = kind(steps=4), MeanVariance(2.0), Control(GUESSES[guess])
+    mean, square = 1.05**4, (1.05**2 + (0.05**2 + 0.06**2) / 4) ** 4  # of the even mix
+    runs = [
+        score_policies(env, risk, {"": MIXES["even"]}, paths=1000, seed=seed, control=control)[""]
+        for seed in range(100)
+    ]
+    misses = torch.tensor([(r.objective - mean + square - mean**2) / r.objective_se for r in runs])
+    assert (misses.abs() < 2).sum() >= 88 and misses.mean().abs() < 0.4
+    plain = score_policies(env, risk, MIXES, paths=1000, seed=99)["even"]
+    assert runs[-1].objective_se <= plain.objective_se * (0.7 if guess == "good" else 1.001)
+    assert runs[-1].outcomes.equal(plain.outcomes)
+
+
+def test_a_control_variate_cannot_explain_a_disaster_away():
+    class Cliff(Portfolio):
+        def terminal_reward(self, x):
+            return x[:, 0] - 1e6 * (x[:, 0] == x[:, 0].min())
+
+    control = Control(Guess(lambda x: x - 1e3 * (x == x.min())))
+    score = score_policies(Cliff(steps=1), Linear(), MIXES, paths=1000, control=control)["even"]
+    assert score.objective < -900 and score.worst_path == pytest.approx(1000, rel=0.01)
 
 
 @pytest.mark.parametrize("risk", [CVaR(), Exponential(2.0), Log()], ids=repr)

@@ -44,7 +44,8 @@ def run(config: Config, folder: Path) -> float | None:
     (env, env_changes), (risk, risk_changes) = chosen
     job = Job(env, risk, seed=config["seed"], eval_paths=config["eval_paths"])
     files.refuse_used(folder)
-    figures = stress(job, Policy.from_data(stored["policy"]))
+    weights = None if risk_changes else stored["value"]
+    figures = stress(job, Policy.from_data(stored["policy"]), weights)
     changes = env_changes + risk_changes
     title = f"{source} on {type(env).__name__} under {risk!r}"
     notes = [f"Changed: {' '.join(changes)}."] * bool(changes) + wording.score_notes(figures)

@@ -53,7 +53,7 @@ def attempt(
     try:
         return method(_wrapped(env, _written(env), _marked), _wrapped(risk, ["utility"], _marked))
     except CtrsqError as error:
-        warn(f"{aim} was given up, on a grid that reaches far beyond the usual states. {error}")
+        warn(f"{aim} was given up, far beyond the usual states or actions. {error}")
         return None
 
 

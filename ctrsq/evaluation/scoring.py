@@ -3,12 +3,16 @@
 The first 131,072 paths fix each policy's budget, and later ones only add to running sums. Up to
 that count the objective is the sample's own. Past it the budget is slightly off its best, which
 lowers the objective by a second-order amount, about 1e-5 of the outcome's standard deviation.
+
+With a control variate, every policy's terms are regressed on the first policy's martingale. Even
+paths use the slope of the odd ones, and odd paths that of the even ones, so no bias comes of it.
 """
 
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from itertools import chain, islice
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,12 +20,14 @@ from torch import Tensor
 from ctrsq import checks
 from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError, warn
+from ctrsq.evaluation.control import Control
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import Actor, Simulator
+from ctrsq.rollout import Actor, Simulator, time_grid
 
 _CHUNK = 8192
 _HEAD_CHUNKS = 16
 _KEPT = 20_000
+_FEWEST_DRAWS = 32  # on which a control variate's slope is fitted
 _STREAM = 0x5C0BE5  # mixed into the seed, so that no path was seen in training
 
 
@@ -37,12 +43,20 @@ class Score:
     std: float
     budget: float
     paths: int
+    worst_path: float  # how far the worst path, or mirrored pair, lowers the objective by itself
     outcomes: Tensor = field(repr=False)  # at most 20,000, for histograms
     paired_se: dict[str, float] = field(repr=False)  # of the difference from each other policy
 
     def minus(self, other: "Score") -> tuple[float, float]:
         """The difference from a policy that was scored in the same call, and its standard error."""
         return self.objective - other.objective, self.paired_se[other.name]
+
+
+class _Chunk(NamedTuple):
+    """Up to 8,192 paths, in float64 on the CPU."""
+
+    outcomes: Tensor  # [actors, paths]
+    martingale: Tensor  # [paths], the sum of the first actor's surprises
 
 
 def default_paths(env: Env) -> int:
@@ -61,8 +75,12 @@ def score_policies(
     seed: int = 0,
     device: torch.device | str = "cpu",
     dtype: torch.dtype = torch.float32,
+    control: Control | None = None,
 ) -> dict[str, Score]:
-    """Score every actor on the same noise, in antithetic pairs where the env and `paths` allow."""
+    """Score every actor on the same noise, in antithetic pairs where the env and `paths` allow.
+
+    `control` holds a J of the first actor's, however rough.
+    """
     paths = default_paths(env) if paths is None else paths
     paths = checks.count("paths", paths, most=checks.MAX_PATHS)
     if paths == 1:
@@ -72,22 +90,30 @@ def score_policies(
         Simulator(env, seed ^ _STREAM, dtype=dtype, device=device, antithetic=paired)
         for _ in actors
     ]
-    chunks = _chunks(risk, actors, simulators, paths)
+    chunks = _chunks(risk, actors, simulators, paths, control)
     head = list(islice(chunks, _HEAD_CHUNKS))
-    tally = _Tally(risk, torch.cat(head, 1), paired)
+    tally = _Tally(risk, head, paired)
     for chunk in chain(head, chunks):
         tally.add(chunk)
     return tally.scores(list(actors))
 
 
 def _chunks(
-    risk: RiskMeasure, actors: Mapping[str, Actor], simulators: list[Simulator], paths: int
-) -> Iterator[Tensor]:
-    """Checked outcomes [actors, up to 8,192], in float64 on the CPU."""
+    risk: RiskMeasure,
+    actors: Mapping[str, Actor],
+    simulators: list[Simulator],
+    paths: int,
+    control: Control | None,
+) -> Iterator[_Chunk]:
     for done in range(0, paths, _CHUNK):
-        rows = []
+        rows: list[Tensor] = []
+        size = min(_CHUNK, paths - done)
+        martingale = torch.zeros(size, dtype=torch.float64)
         for (name, actor), simulator in zip(actors.items(), simulators, strict=True):
-            outcomes = simulator.outcomes(actor, simulator.start(min(_CHUNK, paths - done))).cpu()
+            if control is None or rows:
+                outcomes = simulator.outcomes(actor, simulator.start(size)).cpu()
+            else:
+                outcomes, martingale = _controlled(control, simulator, actor, size)
             if broken := int((~outcomes.isfinite()).sum()):
                 raise CtrsqError(
                     f"The policy {name!r} gives NaN or infinite outcomes on {broken:,} of "
@@ -99,45 +125,71 @@ def _chunks(
             except CtrsqError as error:
                 raise CtrsqError(f"The policy {name!r} cannot be scored: {error}") from None
             rows.append(outcomes)
-        yield torch.stack(rows)
+        yield _Chunk(torch.stack(rows), martingale)
+
+
+def _controlled(control: Control, simulator: Simulator, actor: Actor, size: int) -> _Chunk:
+    """One actor's paths, on the noise that `Simulator.outcomes` would draw."""
+
+    def draw() -> Tensor:
+        noise = simulator.noise(size // 2 if simulator.antithetic else size)
+        return torch.cat([noise, -noise]) if simulator.antithetic else noise
+
+    times = time_grid(simulator.env.horizon, simulator.env.steps)
+    outcomes, martingale = control.episodes(simulator, actor, simulator.start(size), times, draw)
+    return _Chunk(outcomes.cpu(), martingale.cpu())
 
 
 class _Tally:
     """Sums over paths, of terms centred on the first sample's so that no digits cancel."""
 
-    def __init__(self, risk: RiskMeasure, head: Tensor, paired: bool) -> None:
+    def __init__(self, risk: RiskMeasure, head: list[_Chunk], paired: bool) -> None:
         self.risk, self.paired, self.paths = risk, paired, 0
-        self.kept = head[:, :_KEPT].clone()
-        self.budget, self.near = risk.budget(head), risk.score(head)
-        self.centre = self._terms(head).mean(-1)
-        self.total, self.squares = torch.zeros_like(self.centre), torch.zeros_like(self.centre)
-        self.products = torch.zeros(2, len(head), len(head), dtype=torch.float64)
+        outcomes = torch.cat([chunk.outcomes for chunk in head], 1)
+        self.kept = outcomes[:, :_KEPT].clone()
+        self.budget, self.near = risk.budget(outcomes), risk.score(outcomes)
+        self.centre = self._terms(outcomes).mean(-1)
+        self.slopes = _cross_fitted_slopes(
+            torch.cat([self._draws(self._terms(chunk.outcomes)) for chunk in head], -1),
+            torch.cat([self._draws(chunk.martingale) for chunk in head]),
+        )
+        self.total = torch.zeros_like(self.centre)
+        self.moments = torch.zeros_like(self.centre)  # the outcome's first two, uncontrolled
+        self.lowest = torch.full_like(self.budget, math.inf)
+        self.products = torch.zeros(2, len(outcomes), len(outcomes), dtype=torch.float64)
 
     def _terms(self, outcomes: Tensor) -> Tensor:
         """The utility and the outcome, [2, actors, paths]."""
         return torch.stack([self.risk.utility(outcomes - self.budget[:, None]), outcomes])
 
-    def add(self, outcomes: Tensor) -> None:
-        terms = self._terms(outcomes) - self.centre[..., None]
-        self.paths += outcomes.shape[1]
-        self.total += terms.sum(-1)
-        self.squares += terms.square().sum(-1)
-        draws = terms.unflatten(-1, (2, -1)).mean(-2) if self.paired else terms  # independent
+    def _draws(self, terms: Tensor) -> Tensor:
+        """Independent terms: a chunk's own, or the means of its mirrored pairs."""
+        return terms.unflatten(-1, (2, -1)).mean(-2) if self.paired else terms
+
+    def add(self, chunk: _Chunk) -> None:
+        terms = self._terms(chunk.outcomes) - self.centre[..., None]
+        self.paths += terms.shape[-1]
+        self.moments += torch.stack([terms[1].sum(-1), terms[1].square().sum(-1)])
+        draws = _less_control(self._draws(terms), self._draws(chunk.martingale), self.slopes)
+        self.total += draws.sum(-1)
+        self.lowest = self.lowest.minimum(draws[0].amin(-1))
         self.products += draws @ draws.mT
 
     def scores(self, names: list[str]) -> dict[str, Score]:
-        shift, draws = self.total / self.paths, self.paths // (2 if self.paired else 1)
+        draws = self.paths // (2 if self.paired else 1)
+        shift = self.total / draws
+        worst = (shift[0] - self.lowest) / draws
         expected, mean = self.centre + shift
         objective = self.risk.certainty(expected, self.budget, self.near)
         errors = (self.products / draws - shift[..., None] * shift[:, None]) / max(draws - 1, 1)
         if not self.risk.has_budget:  # from utility to money, as in `RiskMeasure.influence`
             slope = self.risk.slope(objective)
-            errors[0] = errors[0] / slope[:, None] / slope
+            errors[0], worst = errors[0] / slope[:, None] / slope, worst / slope
         if not (objective.isfinite().all() and errors.isfinite().all()):
             raise CtrsqError(f"{self.risk!r} overflows on these outcomes. Lower the risk aversion.")
         own = errors.diagonal(dim1=1, dim2=2).clamp(min=0)
         paired = (own[0, :, None] + own[0] - 2 * errors[0]).clamp(min=0).sqrt()
-        variance = (self.squares[1] - self.paths * shift[1] ** 2) / max(self.paths - 1, 1)
+        variance = (self.moments[1] - self.moments[0] ** 2 / self.paths) / max(self.paths - 1, 1)
         return {
             name: Score(
                 name=name,
@@ -148,8 +200,30 @@ class _Tally:
                 std=math.sqrt(variance[i].clamp(min=0)),
                 budget=float(self.budget[i]),
                 paths=self.paths,
+                worst_path=float(worst[i]),
                 outcomes=self.kept[i],
                 paired_se=dict(zip(names, paired[i].tolist(), strict=True)),
             )
             for i, name in enumerate(names)
         }
+
+
+def _cross_fitted_slopes(draws: Tensor, martingale: Tensor) -> Tensor:
+    """[..., 2]: for the even and the odd of `draws` [..., N], the other half's slope.
+
+    A slope fitted to the same paths could explain a disaster away. Where the slopes would only add
+    noise they are zero.
+    """
+    if len(martingale) < 2 * _FEWEST_DRAWS:
+        return draws.new_zeros(*draws.shape[:-1], 2)
+    fits = []
+    for other in (slice(1, None, 2), slice(0, None, 2)):
+        x, y = (each[..., other] - each[..., other].mean(-1, True) for each in (martingale, draws))
+        fits.append((y @ x / (x @ x)).nan_to_num(0.0, 0.0, 0.0))
+    slopes = torch.stack(fits, -1)
+    helps = _less_control(draws, martingale, slopes).var(-1) < draws.var(-1)
+    return slopes * helps[..., None]
+
+
+def _less_control(draws: Tensor, martingale: Tensor, slopes: Tensor) -> Tensor:
+    return draws - slopes[..., torch.arange(len(martingale)) % 2] * martingale

@@ -12,8 +12,9 @@ from ctrsq.reports.terminal import print_table, say
 from ctrsq.runs.folder import read_summary
 
 RESULTS = "results.csv"
-_SHOWN = ("objective", "gap", "train_seconds")
+_SHOWN = ("objective", "gap", "gap_estimate", "train_seconds")
 _STORED = ("objective_se", "gap", "gap_se", "mean", "std", "value", "train_seconds", "converged")
+_ESTIMATE = ("gap_estimate", "gap_estimate_se")  # last in the file, so that no column moves
 
 
 @dataclass
@@ -59,7 +60,7 @@ def _swept_keys(records: list[Record]) -> list[str]:
 
 def _figures(record: Record) -> dict[str, Any]:
     summary = {} if record.error else read_summary(Path(record.folder)) or {}
-    return vars(record) | {name: summary.get(name) for name in _STORED}
+    return vars(record) | {name: summary.get(name) for name in _STORED + _ESTIMATE}
 
 
 def _cells(group: list[dict[str, Any]], shown: list[str]) -> list[str]:
@@ -84,7 +85,9 @@ def _write_csv(path: Path, keys: list[str], jobs: list[dict[str, Any]]) -> None:
     names = ["objective", *_STORED, "error", "folder"]
     with storage.atomic(path) as draft, draft.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(["job", *keys, *names, "format_version"])
+        writer.writerow(["job", *keys, *names, "format_version", *_ESTIMATE])
         for job in jobs:
             cells = [*map(job["keys"].get, keys), *map(job.get, names)]
-            writer.writerow([job["number"], *cells, storage.FORMAT_VERSION])
+            writer.writerow(
+                [job["number"], *cells, storage.FORMAT_VERSION, *map(job.get, _ESTIMATE)]
+            )

@@ -22,7 +22,8 @@ _TAGS = {
     "episodes": "throughput/episodes",
     "seconds": "throughput/train_seconds",
 }
-_FINAL = ("objective", "gap", "mean", "std", "value", "budget", "train_seconds", "converged")
+_GAPS = ("gap", "gap_estimate", "gap_estimate_se")
+_FINAL = ("objective", *_GAPS, "mean", "std", "value", "budget", "train_seconds", "converged")
 
 
 class Dashboard(Listener):

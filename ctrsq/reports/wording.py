@@ -72,21 +72,33 @@ def score_notes(figures: Summary) -> list[str]:
         return [figures["scoring_error"]] if figures.get("scoring_error") else []
     notes = [f"All on the same {figures['eval_paths']:,} fresh paths; ± is one standard error."]
     if figures["gap"] is None:
-        notes.append("No reference solution is known for this problem, so there is no gap.")
+        notes.append("No reference solution is known for this problem.")
     else:
         gap, error = figures["gap"], figures["gap_se"]
         size = with_error(gap, error) if error else f"{gap:.2g} (exact)"
         target = label("optimum", figures)
         notes.append(
-            f"Gap to the {target}: {size}. It is measured directly, so it is much sharper than "
-            f"the objectives above. The {target} is {number(figures['reference'], 7)}, "
+            f"Gap to the {target}: {size}. It is measured directly, and not from the objectives "
+            f"above. The {target} is {number(figures['reference'], 7)}, "
             f"by {figures['reference_method']}."
             + (" A policy can do better than this." if figures["reference_is_bound"] else "")
         )
+    notes += _gap_estimate_notes(figures)
     if figures["advantage"] is not None:
         lead = with_error(figures["advantage"], figures["advantage_se"])
         notes.append(f"Lead over the best constant action, path by path: {lead}.")
     return notes
+
+
+def _gap_estimate_notes(figures: Summary) -> list[str]:
+    if figures.get("gap_estimate") is None:  # a stored summary may lack the field
+        return []
+    error, tolerance = figures["gap_estimate_se"], figures["gap_tolerance"]
+    use = "That is too noisy to show a gap of" if error > tolerance else "A run may fall short by"
+    return [
+        f"Estimated gap, from trying other actions: {with_error(figures['gap_estimate'], error)}. "
+        f"{use} {number(tolerance, 2)}{', the most that a run may have' * (error > tolerance)}."
+    ]
 
 
 def training_notes(summary: Summary) -> list[str]:

@@ -6,14 +6,16 @@ from typing import NamedTuple
 from torch import Tensor
 
 from ctrsq.evaluation.baseline import best_constant, constant
-from ctrsq.evaluation.scoring import Score, score_policies
-from ctrsq.learning import Learner
+from ctrsq.evaluation.scoring import Score
 from ctrsq.models import Policy
 from ctrsq.runs.job import Job
 from ctrsq.runs.process import isolated
-from ctrsq.runs.verdict import BASELINE_TOLERANCE, NOISE
+from ctrsq.runs.summary import Trial, estimate_shortfall, score
+from ctrsq.runs.verdict import is_large
 
 Progress = Callable[[float, int], None]  # told how many trainings are done, and of how many
+
+_UNSETTLED = "training stopped before its estimates had settled"
 
 
 class Contest(NamedTuple):
@@ -33,24 +35,14 @@ def hold_contest(job: Job, on_share: Callable[[float], None]) -> Contest:
         while not learner.done:
             learner.step()
             on_share(learner.iteration / (learner.last_iteration + 1))
-        policy, action = learner.policy(), best_constant(job.env, job.risk, job.seed)
-        learned, fixed = score_policies(
-            job.env,
-            job.risk,
-            {"policy": policy, "constant": constant(action)},
-            paths=job.eval_paths,
-            seed=job.seed,
-            device=learner.like.device,
-            dtype=learner.like.dtype,
-        ).values()
-    return Contest(policy, action, learned, fixed, _doubt(learner, learned, fixed))
+        trial, action = Trial.of(job, learner), best_constant(job.env, job.risk, job.seed)
+        scores = score(trial, {"learned": trial.policy, "best_constant": constant(action)})
+        doubt = _doubt(trial, scores) if learner.schedule.settled else _UNSETTLED
+    return Contest(learner.policy(), action, scores["learned"], scores["best_constant"], doubt)
 
 
-def _doubt(learner: Learner, learned: Score, fixed: Score) -> str | None:
-    if not learner.schedule.settled:
-        return "training stopped before its estimates had settled"
-    lead, error = learned.minus(fixed)
-    spread = max(learned.std, 0.5 * float(learner.scales.outcome_spread))
-    if -lead > NOISE * error + BASELINE_TOLERANCE * spread:
-        return f"in its own model, the policy scores {-lead:.2g} below the best constant action"
-    return None
+def _doubt(trial: Trial, scores: dict[str, Score]) -> str | None:
+    estimate, tolerance = estimate_shortfall(trial, scores)
+    if estimate is None or not is_large(estimate, tolerance):
+        return None
+    return f"in its own model, a better policy could score about {estimate.value:.2g} more"

@@ -18,8 +18,6 @@ Summary = dict[str, Any]
 
 LEAST_VARIATION = 0.05  # see Support.variation
 MOST_OUTSIDE = 0.25  # see Support.outside
-DRIFT_NOISE = 4.0  # standard errors, as the drift is the largest of 18
-DRIFT_TOLERANCE = 0.05  # as a share of the outcome's spread
 
 
 def evidence(run: Run) -> Summary:
@@ -93,12 +91,3 @@ def leaves_log(run: Run, summary: Summary) -> str | None:
         f"The policy leaves the region that the log covers: in {share:.0%} of the logged states, "
         "its action lies beyond all that were tried nearby. Its value is an extrapolation."
     )
-
-
-def drifts(run: Run, summary: Summary) -> str | None:
-    """A network is never exact, so a small drift is let pass however significant it is."""
-    test = summary["martingale"]
-    spread = max(summary["std"] or 0.0, float(run.learner.scales.outcome_spread))
-    if not test or test["drift"] <= DRIFT_NOISE * test["drift_se"] + DRIFT_TOLERANCE * spread:
-        return None
-    return f"J and q fail the martingale test, with a drift of {test['drift']:.3g} an episode."

@@ -6,17 +6,21 @@ import torch
 from torch import Tensor
 
 from ctrsq.errors import CtrsqError, warn
+from ctrsq.evaluation.control import Control
 from ctrsq.evaluation.hosting import on_cpu
 from ctrsq.evaluation.references import find_reference
-from ctrsq.models import Policy
+from ctrsq.models import Policy, ValueFunction
 from ctrsq.rollout import State
 from ctrsq.runs.job import Job
 from ctrsq.runs.process import isolated
 from ctrsq.runs.summary import Summary, Trial, compare
 
 
-def stress(job: Job, policy: Policy) -> Summary:
-    """The policy keeps its own budget. Its actions are projected onto the env's limits."""
+def stress(job: Job, policy: Policy, weights: dict[str, Tensor] | None = None) -> Summary:
+    """The policy keeps its own budget. Its actions are projected onto the env's limits.
+
+    `weights` are those of its J, to give only if the job has the risk measure of training.
+    """
     job = replace(job, env=on_cpu(job.env))
     env, trained = job.env, policy.problem
     for name, before, now in (
@@ -36,7 +40,15 @@ def stress(job: Job, policy: Policy) -> Summary:
 
     with isolated(job.threads, job.seed):
         like = torch.empty(0, dtype=policy._q.scales.center.dtype)
-        _, figures = compare(Trial(job, actor, like, find_reference(env, job.risk)))
+        control = Control(_value_function(job, policy, weights) if weights else None, policy.budget)
+        _, figures = compare(Trial(job, actor, like, find_reference(env, job.risk), control, 0))
     if figures["scoring_error"]:
         raise CtrsqError(figures["scoring_error"])
     return figures
+
+
+def _value_function(job: Job, policy: Policy, weights: dict[str, Tensor]) -> ValueFunction:
+    scales = policy._q.scales
+    value = policy._model.value_function(scales, job.risk, lambda state: state.payoff(job.env))
+    value.to(scales.center).load_state_dict(weights)
+    return value

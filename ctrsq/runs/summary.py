@@ -9,23 +9,27 @@ from ctrsq import storage
 from ctrsq.envs import Weights
 from ctrsq.errors import CtrsqError
 from ctrsq.evaluation.baseline import best_constant, constant
+from ctrsq.evaluation.control import Control
 from ctrsq.evaluation.gap import measure_gap
+from ctrsq.evaluation.gap_estimate import Estimate, estimate_gap
 from ctrsq.evaluation.references import Reference
 from ctrsq.evaluation.scoring import Score, default_paths, score_policies
-from ctrsq.learning import ranks
+from ctrsq.learning import Learner, ranks
 from ctrsq.rollout import Actor
 from ctrsq.runs.events import Run
 from ctrsq.runs.evidence import evidence
 from ctrsq.runs.folder import strict
 from ctrsq.runs.job import Job
-from ctrsq.runs.verdict import doubts
+from ctrsq.runs.verdict import MOST_GAP, doubts, gain_scale
 
 Summary = dict[str, Any]
 
-MOST_DEFAULT_PATHS = 65_536
+MOST_DEFAULT_PATHS = 16_384
+WORK_PER_EPISODE = 50  # steps simulated for the gap estimate, for each episode of training
 _OWN = ("objective", "objective_se", "mean", "std")
 _FIGURES = (*_OWN, "reference", "gap", "gap_se", "reference_method", "reference_is_bound")
-_UNSCORED = dict.fromkeys((*_FIGURES, "advantage", "advantage_se", "eval_paths", "scoring_error"))
+_ESTIMATES = ("gap_estimate", "gap_estimate_se", "gap_tolerance", "advantage", "advantage_se")
+_UNSCORED = dict.fromkeys((*_FIGURES, *_ESTIMATES, "worst_path", "eval_paths", "scoring_error"))
 
 
 class Trial(NamedTuple):
@@ -33,11 +37,18 @@ class Trial(NamedTuple):
     policy: Actor
     like: torch.Tensor  # of the dtype and on the device to simulate with
     reference: Reference | None
+    control: Control  # the policy's J, if there is one, and its budget
+    episodes: int  # that it was trained on
+
+    @staticmethod
+    def of(job: Job, learner: Learner, reference: Reference | None = None) -> "Trial":
+        control = Control(learner.value, learner.plan.budget)
+        return Trial(job, learner.policy(), learner.like, reference, control, learner.episodes)
 
 
 def summarize(run: Run) -> tuple[dict[str, Score], Summary]:
     """Each policy's score under the env's model, if it has one, and the run's summary."""
-    trial = Trial(run.job, run.learner.policy(), run.learner.like, run.reference)
+    trial = Trial.of(run.job, run.learner, run.reference)
     scores, figures = compare(trial) if run.can_simulate else ({}, None)
     summary: Summary = {"format_version": storage.FORMAT_VERSION, **_UNSCORED, "policies": {}}
     if run.log is None:
@@ -93,38 +104,80 @@ def compare(trial: Trial) -> tuple[dict[str, Score], Summary]:
     except CtrsqError as error:
         return {}, _UNSCORED | {"policies": {}, "scoring_error": str(error)}
     policies = {
-        name: {key: getattr(score, key) for key in _OWN}
+        name: {key: getattr(each, key) for key in _OWN}
         | ({"action": actions[name].tolist()} if name in actions else {})
-        for name, score in scores.items()
+        for name, each in scores.items()
     }
-    figures = _UNSCORED | policies["learned"] | _against_reference(trial, actors["learned"], scores)
+    known = _against_reference(trial, actors["learned"], scores)
+    figures = _UNSCORED | policies["learned"] | known
     if "best_constant" in scores:
         advantage, error_of_it = scores["learned"].minus(scores["best_constant"])
         figures |= {"advantage": advantage, "advantage_se": error_of_it}
-    return scores, figures | {"eval_paths": scores["learned"].paths, "policies": policies}
+    estimate, tolerance = estimate_shortfall(trial, scores)
+    if known and not known["reference_is_bound"]:
+        tolerance = MOST_GAP * gain_scale(scores, known["gap"])
+    return scores, figures | {
+        "gap_estimate": estimate and estimate.value,
+        "gap_estimate_se": estimate and estimate.se,
+        "gap_tolerance": tolerance,
+        "worst_path": scores["learned"].worst_path,
+        "eval_paths": scores["learned"].paths,
+        "policies": policies,
+    }
+
+
+def estimate_shortfall(trial: Trial, scores: dict[str, Score]) -> tuple[Estimate | None, float]:
+    """The gap estimate, which is never less than a clear loss to a constant action, and the gap
+    that a converged run may have.
+    """
+    job, learned, (value, budget, _) = trial.job, scores["learned"], trial.control
+    scored = learned.paths * job.env.steps  # which bounds the work both ways
+    estimate = estimate_gap(
+        job.env,
+        job.risk,
+        trial.policy,
+        value,
+        budget=budget,
+        scale=gain_scale(scores),
+        work=min(max(WORK_PER_EPISODE * trial.episodes, scored / 2), 30 * scored),
+        seed=job.seed,
+    )
+    if fixed := scores.get("best_constant"):
+        loss = Estimate(*fixed.minus(learned))
+        if loss.value > max(estimate.value if estimate else 0.0, min(2 * loss.se, fixed.std)):
+            estimate = loss
+    return estimate, MOST_GAP * gain_scale(scores, estimate.value if estimate else 0.0)
 
 
 def _score_those_that_can_be(trial: Trial, actors: dict[str, Actor]) -> dict[str, Score]:
     """A comparison is left out if it fails, as when a constant action ruins a log investor."""
     try:
-        return _score(trial, actors)
+        return score(trial, actors)
     except CtrsqError:
-        _score(trial, {"learned": actors["learned"]})
-    return _score(trial, {name: each for name, each in actors.items() if _scores(trial, each)})
+        score(trial, {"learned": actors["learned"]})
+    return score(trial, {name: each for name, each in actors.items() if _scores(trial, each)})
 
 
 def _scores(trial: Trial, actor: Actor) -> bool:
     try:
-        return bool(_score(trial, {"trial": actor}))
+        return bool(score(trial, {"trial": actor}))
     except CtrsqError:
         return False
 
 
-def _score(trial: Trial, actors: dict[str, Actor]) -> dict[str, Score]:
-    job, like = trial.job, trial.like
-    paths = job.eval_paths or min(default_paths(job.env), MOST_DEFAULT_PATHS)
+def score(trial: Trial, actors: dict[str, Actor]) -> dict[str, Score]:
+    """The trial's own policy comes first. With its J, a quarter of the usual paths are plenty."""
+    job, like, paths = trial.job, trial.like, default_paths(trial.job.env)
+    paths = min(max(paths // 4, 256), MOST_DEFAULT_PATHS) * (1 if trial.control.value else 4)
     return score_policies(
-        job.env, job.risk, actors, paths=paths, seed=job.seed, device=like.device, dtype=like.dtype
+        job.env,
+        job.risk,
+        actors,
+        paths=job.eval_paths or paths,
+        seed=job.seed,
+        device=like.device,
+        dtype=like.dtype,
+        control=trial.control,
     )
 
 
