@@ -24,7 +24,8 @@ KEYS = {
     "execution": "env.steps=2 oce=exponential trainer.increments=observed",
     "hedging": "env.steps=2 env.cost=0.01 env.market=heston oce=cvar",
     "lq": "env.steps=2 oce=linear trainer.entropy=0.1",
-    "market": "env.steps=4 env.prices=prices.csv env.resample=true oce=cvar",
+    "market": "env.steps=4 env.prices=prices.csv env.resample=true oce=cvar"
+    " env.groups.g=[A,B] env.max_weight.g=0.5",
     "market_making": "env.steps=4 env.intensity=3 oce=exponential oce.alpha=0.1",
     "portfolio": "env.steps=2 env.min_weight=0 oce=power model=generic",
 }

@@ -32,6 +32,7 @@ def run(prices):
     """Trained on a copy of the prices, which is then deleted."""
     copy, folder = shutil.copy(prices, prices.with_name("copy.csv")), prices.with_name("run")
     keys = ["env=market", f"env.prices={copy}", "env.cash_rate=0.02", "oce.alpha=6", *QUICK]
+    keys += ["env.max_weight.cash=0.9"]
     assert main(["train", *keys, "eval_paths=256", f"hydra.run.dir={folder}"]) == 0
     copy.unlink()
     return folder
@@ -58,9 +59,10 @@ def test_a_run_names_its_market_and_resumes_without_the_file(run, tmp_path):
 
 def test_a_run_is_rescored_without_the_file(run, tmp_path):
     keys = ["env.mu=[0.02,0.02,0.02]", "eval_paths=2048", f"hydra.run.dir={tmp_path}"]
-    assert main(["evaluate", f"run={run}", *keys]) == 0
-    mean = json.loads((tmp_path / "summary.json").read_text())["mean"]
-    assert mean == pytest.approx(1.005**4, abs=2e-3)
+    assert main(["evaluate", f"run={run}", *keys, "env.max_weight.others=0.8"]) == 0
+    summary = json.loads((tmp_path / "summary.json").read_text())
+    assert summary["mean"] == pytest.approx(1.005**4, abs=2e-3)
+    assert "env.max_weight={'cash': 0.9,'others': 0.8}" in summary["changes"]
 
 
 def test_allocate_gives_the_policys_weights_in_the_users_money(run, capsys):

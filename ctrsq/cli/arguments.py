@@ -15,6 +15,8 @@ PATH_KEYS = (
     *("hydra.run.dir", "hydra.sweep.dir"),
 )
 LABEL_KEYS = ("column", "env.cash_rate")  # likewise, unless they hold more than plain text
+# The keys under these are the user's own names, so no config can list them beforehand.
+OPEN_KEYS = ("state.", "columns.", "holdings.", "env.groups.", "env.min_weight.", "env.max_weight.")
 _FOR_HYDRA = r"""null|[-+.,\deE]*|['"{].*|.*\$\{.*|(?:range|interval|choice|tag|sort|float)\(.*"""
 _TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 _SHOWING = ("cfg", "package", "info")
@@ -68,8 +70,7 @@ def quoted(text: str | os.PathLike[str]) -> str:
 
 
 def for_hydra(override: str, sweeping: bool) -> str:
-    """The keys under `state` are those of a run, so no config can list them beforehand."""
-    return "++" * override.startswith("state.") + protect_path(override, sweeping)
+    return "++" * override.startswith(OPEN_KEYS) + protect_path(override, sweeping)
 
 
 def protect_path(override: str, sweeping: bool) -> str:

@@ -12,7 +12,7 @@ from ctrsq.cli.job import given
 from ctrsq.envs import Env
 from ctrsq.envs.portfolio import note_percentages
 from ctrsq.errors import CtrsqError
-from ctrsq.market.env import Market
+from ctrsq.market.env import Market, long_only_otherwise
 from ctrsq.models import Policy
 from ctrsq.reports import page, wording
 from ctrsq.reports.terminal import print_table, say
@@ -26,6 +26,7 @@ GROUPS: dict[str, tuple[str, type[Env | RiskMeasure]]] = {
     "env": ("env", Env),
     "oce": ("risk", RiskMeasure),
 }  # for each config group, its key in a policy file and its base class
+BY_NAME = ("min_weight", "max_weight", "groups")  # changing one entry keeps the run's others
 
 
 def implied_choices(name: str, overrides: list[str]) -> list[str]:
@@ -77,6 +78,9 @@ def _choose(config: Config, stored: Config, asked: keys.Given, group: str) -> tu
     choice = f"{group}={asked.choices[group]}" if group in asked.choices else own
     changes = [choice] if choice and choice != own else []
     whole = bool(changes) or "_target_" in names
+    for name in () if whole else BY_NAME:
+        if isinstance(node.get(name), dict) and isinstance(composed.get(name), dict):
+            composed = composed | {name: node[name] | composed[name]}
     changes += [
         f"{group}.{name}={configs.as_typed(composed[name])}"
         if name in composed
@@ -105,6 +109,8 @@ def _restated_market(spec: Spec, changed: Config) -> Market | None:
     if regridded or not isinstance(changed.get("mu", []), list):
         return None
     note_percentages(changed)
+    if isinstance(low := changed.get("min_weight"), dict):
+        changed = changed | {"min_weight": long_only_otherwise(low)}
     return Market.from_spec(spec | {"arguments": arguments | changed})
 
 

@@ -96,5 +96,7 @@ def _complaint(policy: Policy, t: float, wealth: float, unit: float) -> str:
     coverage = policy._coverage
     period = min(int(t / policy.problem.horizon * len(coverage.low)), len(coverage.low) - 1)
     low, high = (float(bound[period, 0]) * unit for bound in coverage)
+    if low <= wealth <= high:  # so it is the budget that lies outside
+        return "Training did not cover the budget on which it ended, so it may need to go on."
     known = f" ({low:,.6g} to {high:,.6g})" if low <= high else ""
     return f"A wealth of {wealth:,.10g} at t={t:g} lies outside what training covered{known}."

@@ -9,9 +9,9 @@ import numpy as np
 
 from ctrsq import checks
 from ctrsq.envs.portfolio import note_percentages
-from ctrsq.envs.weight_limits import OTHERS, checked_groups, is_named
+from ctrsq.envs.weight_limits import checked_groups
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.env import Market, ResampledMarket, holdings_of
+from ctrsq.market.env import Market, ResampledMarket, holdings_of, long_only_otherwise
 from ctrsq.market.estimates import Estimates, estimate, fewest_rows, split_covariance
 from ctrsq.market.history import History
 from ctrsq.market.listing import narrowed
@@ -102,7 +102,7 @@ class Recipe:
         return replace(
             self,
             mu=narrowed(self.mu, history.assets, gone),
-            min_weight=narrowed(self._min_weight(), holdings, gone),
+            min_weight=narrowed(long_only_otherwise(self.min_weight), holdings, gone),
             max_weight=narrowed(self.max_weight, holdings, gone),
             groups=narrowed(groups, [], gone),
         )
@@ -119,7 +119,7 @@ class Recipe:
             "sigma": estimates.sigma,
             "corr": estimates.corr,
             "cash_rate": self.cash_rate if cash is None else cash[-1],
-            "min_weight": self._min_weight(),
+            "min_weight": long_only_otherwise(self.min_weight),
             "groups": self.groups,
             "max_weight": self.max_weight,
             "contribution": self.contribution,
@@ -134,10 +134,6 @@ class Recipe:
         if announce:
             _announce(history, estimates, given)
         return market
-
-    def _min_weight(self) -> Any:
-        """Naming some holdings leaves the others long-only."""
-        return {OTHERS: 0.0} | self.min_weight if is_named(self.min_weight) else self.min_weight
 
     def to_data(self) -> dict[str, Any]:
         """Without the later options that are unset, so that an older backtest's equals it."""

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ctrsq.envs import Portfolio
 from ctrsq.envs.constant import Constant
+from ctrsq.envs.weight_limits import OTHERS
 from ctrsq.errors import CtrsqError
 
 
@@ -16,6 +17,11 @@ def holdings_of(assets: list[str], has_cash: bool) -> list[str]:
     while cash in assets:
         cash += " account"
     return assets + [cash] * has_cash
+
+
+def long_only_otherwise(min_weight: Any) -> Any:
+    """In a market, naming some holdings leaves the others long-only."""
+    return {OTHERS: 0.0} | min_weight if isinstance(min_weight, dict) else min_weight
 
 
 class Market(Portfolio):
