@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import ctrsq
+from ctrsq.benchmarks.problems.hard import storage
 from ctrsq.envs import Box, Env, LinearQuadratic, Portfolio, Reals
 from ctrsq.errors import CtrsqWarning
 from ctrsq.evaluation.baseline import constant
@@ -77,6 +78,12 @@ def test_a_sluggish_regulator_and_the_optimal_one(risk):
     assert gap / 2 < estimate.value < 2 * gap
     assert estimate == estimate_gap(env, risk, sluggish, work=WORK)
     assert estimate_gap(env, risk, best.policy, work=WORK).value < gap / 20
+
+
+def test_a_store_that_never_trades_is_shown_a_round_trip():
+    env, idle = storage(rate=4.0, steps=24), held(0.0)
+    assert estimate_gap(env, Linear(), idle, work=WORK / 5).value == 0
+    assert estimate_gap(env, Linear(), idle, stuck=True, work=WORK).value > 3
 
 
 def trained(env, risk, **options):

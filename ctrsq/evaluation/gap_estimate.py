@@ -10,6 +10,7 @@ are held for a sixth of the horizon instead.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -52,6 +53,7 @@ def estimate_gap(
     *,
     budget: float | None = None,
     scale: float = 0.0,
+    stuck: bool = False,
     work: float = WORK,
     seed: int = 0,
 ) -> Estimate | None:
@@ -59,7 +61,9 @@ def estimate_gap(
 
     `budget` is the one that the policy steers by, if any. `scale` is what the policy has gained so
     far, or else the outcome's deviation: a gap beyond it counts as far from the optimum. Sampling
-    stops once the error is small, or after about `work` simulated steps.
+    stops once the error is small, or after about `work` simulated steps. A policy that may be
+    `stuck`, as it does no better than a constant action, is also tried on moves that are undone
+    later, such as buying and then selling.
     """
 
     def method(env: Env, risk: RiskMeasure) -> Estimate | None:
@@ -67,34 +71,44 @@ def estimate_gap(
         if not prober.outcomes.isfinite().all():
             return None
         unit = scale or float(prober.outcomes.std())
-        gap, errors = zip(
-            _from_actions(prober, unit, work), _from_budget(prober, work), strict=True
-        )
-        total = Estimate(sum(gap), math.hypot(*errors))
+        actions, steering = _from_actions(prober, unit, work, stuck), _from_budget(prober, work)
+        total = Estimate(actions.value + steering.value, math.hypot(actions.se, steering.se))
         return total if math.isfinite(sum(total)) else None
 
     return attempt("The gap estimate", method, env, risk)
 
 
-def _from_actions(prober: Prober, scale: float, work: float) -> Estimate:
+def _from_actions(prober: Prober, scale: float, work: float, stuck: bool) -> Estimate:
     reach, precision = _reach(prober), PRECISION[0] * scale
     distances = _distances(prober, reach, precision, work / 8)
     moves = reach[:, None] * torch.cat([distances, -distances])
-    gains: list[Tensor] = []
-    hold, long_hold, floor = 1, prober.steps // PHASES, 0.0
-    pairs = REPEATS * (moves.shape[1] + 1)
+    sample, hold = partial(_sample, prober, moves, precision), max(1, prober.steps // PHASES)
+    estimate = sample(work)
+    if estimate.value - estimate.se > scale and hold > 1:
+        held = sample(work / 2, hold)
+        estimate = held._replace(value=max(held.value, scale))
+    if stuck:
+        round_trip = sample(work / 4, hold, undo=True)
+        if round_trip.value - 2 * round_trip.se > estimate.value:
+            return round_trip
+    return estimate
+
+
+def _sample(
+    prober: Prober, moves: Tensor, precision: float, work: float, hold: int = 1, undo: bool = False
+) -> Estimate:
+    """Probe round after round, with `moves` [m, P] for each component."""
+    pairs, gains = REPEATS * (moves.shape[1] + 1), []
     count = _affordable_sites(prober, pairs, work)
-    while True:
-        sites = prober.sites(count, hold)
+    for done in range(max(1, round(work / count / prober.cost(pairs)))):
+        sites = prober.sites(count, hold, undo)
         jitter = RATIO ** prober.uniform(count, 1)  # so that no peak hides between two distances
         gains.append(prober.advantages(sites, jitter * moves[sites.component], REPEATS))
-        work -= count * prober.cost(pairs)
-        gap, error = best_advantage(torch.cat(gains))
-        wanted = max(precision, PRECISION[1] * gap) / (2 if len(gains) == 1 else 1)
-        if gap - error > scale and hold < long_hold:
-            gains, hold, floor = [], long_hold, scale
-        elif error <= wanted or work < count * prober.cost(pairs) / 2:
-            return Estimate(max(gap, floor), error)
+        estimate = best_advantage(torch.cat(gains))
+        wanted = max(precision, PRECISION[1] * estimate.value)
+        if estimate.se <= (wanted if done else wanted / 2):  # a first round's error is itself rough
+            break
+    return estimate
 
 
 def _affordable_sites(prober: Prober, pairs: int, work: float) -> int:

@@ -26,7 +26,8 @@ class Sites(NamedTuple):
     step: Tensor
     state: State
     component: Tensor  # of the action
-    hold: int  # the steps for which it is changed
+    hold: int  # the steps for which it is moved
+    undo: bool  # whether it is then moved the other way for as long
 
 
 class Prober:
@@ -59,7 +60,7 @@ class Prober:
         self.budget = budget
         middle = self.steps // 2
         self.moves_noise = self._moves_noise(pilot.states.at(middle), pilot.actions[middle], middle)
-        cheap = simulator.diffusion_size <= FEW_NOISES and not env.overrides("draw_noise")
+        cheap = simulator.replay_size <= FEW_NOISES and not env.overrides("draw_noise")
         self.control = Control(value, budget, replayed=self.moves_noise and cheap)
 
     def cost(self, pairs: int) -> float:
@@ -69,13 +70,13 @@ class Prober:
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.simulator.generator, dtype=torch.float64)
 
-    def sites(self, count: int, hold: int = 1) -> Sites:
+    def sites(self, count: int, hold: int = 1, undo: bool = False) -> Sites:
         """One on each of `count` fresh paths, spread evenly over the steps and the components."""
         simulator, paths = self.simulator, torch.arange(count)
         step = hold * ((paths + self.uniform(count)) * math.ceil(self.steps / hold) / count).long()
         states = simulator.rollout(self.policy, simulator.start(count), self.times).states
         component = self.uniform(self.env.actions.size).argsort()[paths % self.env.actions.size]
-        return Sites(step, states.at((step, paths)), component, hold)
+        return Sites(step, states.at((step, paths)), component, hold, undo)
 
     def advantages(self, sites: Sites, moves: Tensor, repeats: int) -> Tensor:
         """[N, repeats, P]: the gain from adding each of `moves` [N, P] to a site's component.
@@ -91,17 +92,22 @@ class Prober:
         state = sites.state.map(lambda field: field.repeat_interleave(width, 0))
         surprises = torch.zeros(len(state.t), dtype=torch.float64)
         for step, end in enumerate(self.times[1:]):
-            past, due = (int((sites.step + lag <= step).sum()) * width for lag in (sites.hold, 0))
-            for rows, probed in ((slice(past), False), (slice(past, due), True)):
+            lags = sites.hold * (1 + sites.undo), sites.hold, 0
+            past, turned, due = (int((sites.step + lag <= step).sum()) * width for lag in lags)
+            for rows, sign in (
+                (slice(past), 0),
+                (slice(past, turned), -1),
+                (slice(turned, due), 1),
+            ):
                 here = state.at(rows)
                 if not len(here.t):
                     continue
                 action, control = self.policy(here), self.control
-                if probed:
-                    action = actions.project(action + changes[rows])
-                if probed and sites.hold == 1:
+                if sign:
+                    action = actions.project(action + sign * changes[rows])
+                if sign and sites.hold == 1:
                     control = control._replace(replayed=self.moves_noise)
-                noise = self._pairs(len(action) // shape[-1] // 2, probed)
+                noise = self._pairs(len(action) // shape[-1] // 2, bool(sign))
                 moved, surprise = control.step(self.simulator, here, action, end, noise)
                 surprises[rows] += surprise
                 for field, new in zip(here, moved, strict=True):

@@ -25,7 +25,7 @@ from ctrsq.runs.verdict import MOST_GAP, doubts, gain_scale
 Summary = dict[str, Any]
 
 MOST_DEFAULT_PATHS = 16_384
-WORK_PER_EPISODE = 50  # steps simulated for the gap estimate, for each episode of training
+WORK_PER_EPISODE = 120  # steps simulated for the gap estimate, for each episode of training
 _OWN = ("objective", "objective_se", "mean", "std")
 _FIGURES = (*_OWN, "reference", "gap", "gap_se", "reference_method", "reference_is_bound")
 _ESTIMATES = ("gap_estimate", "gap_estimate_se", "gap_tolerance", "advantage", "advantage_se")
@@ -132,20 +132,22 @@ def estimate_shortfall(trial: Trial, scores: dict[str, Score]) -> tuple[Estimate
     """
     job, learned, (value, budget, _) = trial.job, scores["learned"], trial.control
     scored = learned.paths * job.env.steps  # which bounds the work both ways
+    fixed, scale = scores.get("best_constant"), gain_scale(scores)
+    loss = Estimate(*fixed.minus(learned)) if fixed else None
     estimate = estimate_gap(
         job.env,
         job.risk,
         trial.policy,
         value,
         budget=budget,
-        scale=gain_scale(scores),
+        scale=scale,
+        stuck=loss is not None and -loss.value <= scale / 2,
         work=min(max(WORK_PER_EPISODE * trial.episodes, scored / 2), 30 * scored),
         seed=job.seed,
     )
-    if fixed := scores.get("best_constant"):
-        loss = Estimate(*fixed.minus(learned))
-        if loss.value > max(estimate.value if estimate else 0.0, min(2 * loss.se, fixed.std)):
-            estimate = loss
+    least = estimate.value if estimate else 0.0
+    if fixed and loss and loss.value > max(least, min(2 * loss.se, fixed.std)):
+        estimate = loss
     return estimate, MOST_GAP * gain_scale(scores, estimate.value if estimate else 0.0)
 
 
