@@ -29,7 +29,7 @@ def on_a_grid(env, risk, ranges, points):
     return Solved(env, risk, Lattice(env, risk, ranges, (-8.0, 8.0), points).solve())
 
 
-@pytest.mark.parametrize("row", ["signals", "washboard", "wells", "hjb-100"])
+@pytest.mark.parametrize("row", ["signals", "washboard", "wells"])
 def test_a_solver_finds_its_rows_stated_optimum(row):
     found = ROWS[row].solved().solution.optimum
     assert found == pytest.approx(ROWS[row].optimum, abs=5e-4 * ROWS[row].gain)

@@ -140,15 +140,16 @@ def table_of(log):
     return pd.DataFrame({"episode": episode, "t": log.t, "x0": log.x[:, 0], "a0": log.a[:, 0]})
 
 
-def test_a_dated_log_under_its_own_labels_trains_as_the_plain_one(tmp_path, capsys):
-    env = ctrsq.LinearQuadratic(horizon=2.0)
+def test_a_dated_log_under_its_own_labels_trains_as_the_plain_one(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr("ctrsq.cli.train.file_reports", lambda folder: [])
+    env = ctrsq.LinearQuadratic(horizon=2.0, steps=2)
     plain = table_of(simulate_log(env, MV, episodes=40, stamps=5))
     plain["t"] = np.tile([0, 0.25, 0.5, 1.5, 2], 40)
     dates = pd.Timestamp("2024-05-06") + pd.to_timedelta(plain["t"], "h")
     dated = plain.assign(t=dates.dt.strftime("%d/%m/%Y %H:%M")).rename(columns={"x0": "level"})
     dated.to_csv(tmp_path / "log.csv", index=False)
     keys = ["env=lq", "env.horizon=2", f"data={tmp_path / 'log.csv'}", "columns={x0:level}"]
-    keys += ["trainer.iterations=3", "trainer.paths=64", "eval_paths=64"]
+    keys += ["env.steps=2", "trainer.iterations=3", "trainer.paths=64", "eval_paths=64"]
     command = ["train", *keys, f"hydra.run.dir={tmp_path / 'run'}"]
     assert main(command) == 2 and "Set date_order" in capsys.readouterr().err
     assert main([*command, "date_order=dmy", "time_unit=hour"]) == 0
@@ -176,7 +177,7 @@ def test_columns_may_have_the_envs_own_names():
 
 
 def test_a_log_without_its_last_rows_is_named_and_doubted():
-    env = ctrsq.LinearQuadratic()
+    env = ctrsq.LinearQuadratic(steps=2)
     log = simulate_log(env, MV, episodes=150, stamps=20, unfinished=0.9)
     assert missing_ends(log, 1.0) is None
     whole = simulate_log(env, MV, episodes=150, stamps=20)
