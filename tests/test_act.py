@@ -44,6 +44,16 @@ def test_it_prints_the_policys_action_and_the_trade(run, capsys, state):
     assert not any(Path().iterdir())
 
 
+def test_the_hedgers_summary_and_report_give_the_price(run):
+    summary = json.loads((run / "summary.json").read_text())
+    assert summary["price"] == -summary["objective"] and summary["price_is_indifference"]
+    assert summary["risk_neutral_price"] == pytest.approx(2.28715, abs=1e-5)
+    hedges = summary["hedges"]
+    assert 0 == hedges["no_hedge"]["costs"] < hedges["whalley_wilmott"]["costs"]
+    assert hedges["whalley_wilmott"]["costs"] < hedges["delta_hedge"]["costs"]
+    assert "no-trade band" in (run / "report.html").read_text(encoding="utf-8")
+
+
 def test_an_older_run_gets_a_table_and_a_far_state_a_warning(capsys):
     assert main(["act", f"run={OLD_RUNS / 'structured'}", "state.wealth=1e6"]) == 0
     out, err = capsys.readouterr()

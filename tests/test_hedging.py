@@ -9,6 +9,7 @@ import torch
 from ctrsq import CtrsqError, CVaR, Env, Exponential, Hedging, Linear
 from ctrsq.benchmarks import heston
 from ctrsq.envs.hedging import payoffs, rules
+from ctrsq.evaluation.extras.hedging import risk_neutral_price
 from ctrsq.evaluation.scoring import score_policies
 from ctrsq.rollout import Simulator
 
@@ -99,6 +100,11 @@ def test_hestons_market_agrees_with_the_exact_sampler():
     own = score_policies(env, risk, {"own": act}, paths=paths)["own"]
     assert own.mean == pytest.approx(float(exact.mean()), abs=5 * own.mean_se)
     assert own.objective == pytest.approx(float(risk.value(exact)), abs=5 * own.objective_se)
+
+
+def test_the_risk_neutral_price_ignores_the_drift_and_the_costs():
+    price, error = risk_neutral_price(Hedging(market="heston", mu=0.3, cost=0.01, position=1))
+    assert abs(price - heston.RISK_NEUTRAL_PRICE) < 3 * error < 0.02
 
 
 @pytest.mark.parametrize(

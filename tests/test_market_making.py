@@ -5,6 +5,7 @@ import torch
 
 from ctrsq import CVaR, Exponential, Linear, MarketMaking
 from ctrsq.evaluation.baseline import constant
+from ctrsq.evaluation.extras import extras_of
 from ctrsq.evaluation.references import find_reference
 from ctrsq.evaluation.scoring import score_policies
 from ctrsq.rollout import Simulator
@@ -32,6 +33,14 @@ def test_the_reference_attains_its_value_and_no_shift_of_its_quotes_gains(risk):
     own, *others = score_policies(env, risk, actors, paths=32_768).values()
     assert own.objective == pytest.approx(best.value, abs=4 * own.objective_se)
     assert all(own.objective > other.objective for other in others)
+
+
+def test_the_approximate_quotes_get_the_aversion_that_suits_the_measure():
+    env = MarketMaking(intensity=16, steps=20)
+    own, neutral, averse = (
+        extras_of(env, risk, 0).aversion for risk in (Exponential(0.3), Linear(), CVaR(0.05))
+    )
+    assert own == 0.3 and neutral < 0.03 < averse
 
 
 def test_the_inventory_stays_whole_and_within_its_limit():

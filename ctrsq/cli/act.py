@@ -6,7 +6,6 @@ from typing import Any
 
 from ctrsq import checks, storage
 from ctrsq.cli.configs import Config, unknown_key
-from ctrsq.envs import Schema
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.models import Policy
 from ctrsq.reports.terminal import print_table, say
@@ -18,7 +17,7 @@ def run(config: Config, folder: Path) -> None:
     checks.choice("format", config["format"], ["table", "json"])
     stored = read_policy_file(str(config["run"]))
     policy, holdings = Policy.from_data(stored["policy"]), stored.get("holdings")
-    problem, schema = policy.problem, Schema.from_data(stored.get("schema", {}))
+    problem, schema = policy.problem, policy.problem.schema
     names = (
         ["wealth"] if holdings and len(problem.x0) == 1 else schema.state_labels(len(problem.x0))
     )

@@ -3,14 +3,15 @@
 from ctrsq.evaluation.scoring import Score
 from ctrsq.market.env import Market
 from ctrsq.reports import page
+from ctrsq.reports.env_sections import env_section
 from ctrsq.reports.wording import Summary
 from ctrsq.runs.events import Run
 
 
-def market_section(run: Run, scores: dict[str, Score], summary: Summary) -> list[str]:
-    market = run.job.env
-    if not isinstance(market, Market):
-        return []
+@env_section.register
+def market_section(
+    market: Market, run: Run, scores: dict[str, Score], summary: Summary
+) -> list[str]:
     weights = run.learner.policy().act(0.0, [market.x0])[0].tolist()
     drifts, volatilities = market.returns.value.tolist(), [*market.sigma, 0.0]
     rows = [

@@ -1,8 +1,9 @@
 """One look for every plot. No window opens, and matplotlib's global settings are left alone."""
 
 import io
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from itertools import cycle
 from typing import Any
 
 import matplotlib
@@ -35,6 +36,12 @@ _STYLE: dict[Any, Any] = {
     "lines.linewidth": 1.6,
     "text.parse_math": False,  # names from users may hold dollar signs
 }
+
+
+def colors(policies: Iterable[str]) -> dict[str, str]:
+    """The usual policies keep their colours, and those that an env adds take the next in turn."""
+    spare = cycle([PALETTE[3], PALETTE[2], PALETTE[5], PALETTE[4]])
+    return {name: COLORS.get(name) or next(spare) for name in policies}
 
 
 @contextmanager

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from ctrsq.envs import Env, Weights
 from ctrsq.reports import plots
+from ctrsq.reports.env_sections import MOMENTS
 from ctrsq.rollout import Actor, Simulator, State, coarse_grid
 from ctrsq.runs.events import Run
 
-MOMENTS = (0.1, 0.5, 0.9)  # shares of the horizon
 MOST_STATES, MOST_PANELS = 3, 6
 _POINTS = 81
 _COLORS = (plots.PALETTE[4], plots.PALETTE[0], plots.PALETTE[5])
@@ -135,7 +135,9 @@ def _draw(
 def _label(ax: Any, env: Env, component: int, action: int, amounts: bool) -> None:
     ax.locator_params(axis="x", nbins=5)
     if not _is_portfolio(env):
-        ax.set(title=f"Action a[{action}]", xlabel=f"x[{component}]")
+        actions = env.schema.action_labels(env.actions.size)
+        states = env.schema.state_labels(len(env.x0))
+        ax.set(title=f"Action {actions[action]}"[:48], xlabel=states[component][:40])
         return
     name = str(env.holdings[action])[:40] if hasattr(env, "holdings") else f"holding {action + 1}"
     ax.set(title=f"Amount in {name}" if amounts else f"Weight of {name}", xlabel="wealth")

@@ -4,7 +4,6 @@ from pathlib import Path
 
 from ctrsq.evaluation.scoring import Score
 from ctrsq.reports import page, wording
-from ctrsq.reports.market_section import market_section
 from ctrsq.reports.wording import Summary
 from ctrsq.runs.events import Listener, Run
 from ctrsq.runs.monitor import entries, true_parameters
@@ -30,6 +29,13 @@ def _result(run: Run, scores: Scores, summary: Summary) -> list[str]:
         parts.append(page.table(wording.SCORE_COLUMNS, wording.score_rows(figures)))
     notes = wording.score_notes(figures) + wording.training_notes(summary)
     return parts + [page.paragraph(note) for note in notes]
+
+
+def _env(run: Run, scores: Scores, summary: Summary) -> list[str]:
+    from ctrsq.reports import hedging_section, market_making_section, market_section  # noqa: F401
+    from ctrsq.reports.env_sections import env_section
+
+    return env_section(run.job.env, run, scores, summary)
 
 
 def _learning(run: Run, scores: Scores, summary: Summary) -> list[str]:
@@ -72,4 +78,4 @@ def _settings(run: Run, scores: Scores, summary: Summary) -> list[str]:
     return [page.heading("Settings"), page.table(["key", "value"], rows, labels=2)]
 
 
-SECTIONS = (_result, market_section, _learning, _outcomes, _policy, _parameters, _settings)
+SECTIONS = (_result, _env, _learning, _outcomes, _policy, _parameters, _settings)

@@ -33,10 +33,10 @@ def outcome_distribution(run: Run, scores: dict[str, Score], figures: Summary) -
     low, high = ends[:, 0].min(), ends[:, 1].max()
     margin = 0.05 * (high - low) + 1e-4 * abs(high) or 1.0
     edges = np.linspace(low - margin, high + margin, 71)
-    peaks = {}
+    peaks, colors = {}, plots.colors(samples)
     with plots.figure(1, 2, sharex=True) as (drawing, (density, cumulative)):
         for name, sample in samples.items():
-            style = {"color": COLORS[name], "linestyle": "--" if name == "optimum" else "-"}
+            style = {"color": colors[name], "linestyle": "--" if name == "optimum" else "-"}
             shares = np.histogram(sample, edges)[0] / len(sample)
             peaks[name] = shares.max()
             density.stairs(shares, edges, linewidth=1.4, **style)

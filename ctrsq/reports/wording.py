@@ -10,6 +10,8 @@ LABELS = {
     "best_constant": "best constant action",
     "equal_weight": "equal weights",
     "optimum": "optimum",
+    "whalley_wilmott": "Whalley-Wilmott band",
+    "avellaneda_stoikov": "Avellaneda-Stoikov quotes",
 }
 SCORE_COLUMNS = ["policy", "objective", "mean", "std"]
 MODEL_ONLY = (
@@ -51,7 +53,7 @@ def simulated(summary: Summary) -> Summary:
 
 def label(name: str, figures: Summary) -> str:
     bound = name == "optimum" and figures.get("reference_is_bound")
-    return "reference" if bound else LABELS[name]
+    return "reference" if bound else LABELS.get(name, name.replace("_", " "))
 
 
 def score_rows(figures: Summary) -> list[list[str]]:
@@ -87,7 +89,25 @@ def score_notes(figures: Summary) -> list[str]:
     if figures["advantage"] is not None:
         lead = with_error(figures["advantage"], figures["advantage_se"])
         notes.append(f"Lead over the best constant action, path by path: {lead}.")
-    return notes
+    return notes + _price_notes(figures)
+
+
+def _price_notes(figures: Summary) -> list[str]:
+    if "price" not in figures:
+        return []
+    neutral = with_error(figures["risk_neutral_price"], figures["risk_neutral_price_se"])
+    price = with_error(figures["price"], figures["price_se"])
+    if figures["price"] is None:
+        note = "There is no price, as a premium does not simply add to this measure."
+    elif figures["price_is_indifference"]:
+        note = f"The indifference price, which is minus the objective, is {price}."
+    else:
+        note = (
+            f"The price at which the whole position breaks even under this measure is {price}. "
+            "It counts what you would gain or lose in the stock without the option too: for the "
+            "indifference price, subtract the price of a run with env.quantity=0."
+        )
+    return [f"{note} The risk-neutral price is {neutral}."]
 
 
 def _gap_estimate_notes(figures: Summary) -> list[str]:

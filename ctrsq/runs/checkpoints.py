@@ -58,6 +58,5 @@ def _policy_file(learner: Learner) -> dict[str, Any]:
         "value": learner.value.state_dict(),
         "env": learner.env.spec(),
         "risk": learner.risk.spec(),
-        "schema": learner.env.schema.to_data(),
         "holdings": [str(name) for name in getattr(learner.env, "holdings", [])] or None,
     }

@@ -30,6 +30,11 @@ def stress(job: Job, policy: Policy, weights: dict[str, Tensor] | None = None) -
     ):
         if before != now:
             raise CtrsqError(f"The policy does not fit: {name} was {before:g}, and is now {now:g}.")
+    names = trained.schema.state_names, env.schema.state_names
+    if all(names) and names[0] != names[1]:
+        raise CtrsqError(
+            f"The policy does not fit: the state was {names[0]}, and is now {names[1]}."
+        )
     if env.actions.spec() != trained.actions.spec():
         warn(f"The policy was trained for {trained.actions}, and is held within {env.actions}.")
     if env.x0 != trained.x0:

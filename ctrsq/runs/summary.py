@@ -10,6 +10,7 @@ from ctrsq.envs import Weights
 from ctrsq.errors import CtrsqError
 from ctrsq.evaluation.baseline import best_constant, constant
 from ctrsq.evaluation.control import Control
+from ctrsq.evaluation.extras import extras_of
 from ctrsq.evaluation.gap import measure_gap
 from ctrsq.evaluation.gap_estimate import Estimate, estimate_gap
 from ctrsq.evaluation.references import Reference
@@ -98,6 +99,8 @@ def compare(trial: Trial) -> tuple[dict[str, Score], Summary]:
             actions["equal_weight"] = equal
     actors: dict[str, Actor] = {"learned": trial.policy}
     actors |= {name: constant(action) for name, action in actions.items()}
+    extras = extras_of(env, risk, trial.job.seed)
+    actors |= extras.comparisons()
     actors |= {"optimum": trial.reference.policy} if trial.reference else {}
     try:
         scores = _score_those_that_can_be(trial, actors)
@@ -110,6 +113,7 @@ def compare(trial: Trial) -> tuple[dict[str, Score], Summary]:
     }
     known = _against_reference(trial, actors["learned"], scores)
     figures = _UNSCORED | policies["learned"] | known
+    figures |= extras.figures(actors, scores)
     if "best_constant" in scores:
         advantage, error_of_it = scores["learned"].minus(scores["best_constant"])
         figures |= {"advantage": advantage, "advantage_se": error_of_it}

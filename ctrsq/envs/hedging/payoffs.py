@@ -52,6 +52,11 @@ class Payoff(NamedTuple):
     statistic: Statistic | None = None
     bump: float = 0.01  # in deviations, for differences of `expected`
 
+    @property
+    def exact(self) -> bool:
+        """Whether `expected` is a closed form with no approximation."""
+        return self.statistic is None and self.bump != _SPACING
+
 
 def running(name: str, spot: float) -> Statistic:
     """Over the prices at the start and at the end of each step."""

@@ -18,26 +18,40 @@ def delta_hedge(env: Hedging, t: Tensor, x: Tensor) -> Tensor:
 
 
 def whalley_wilmott(env: Hedging, aversion: float, t: Tensor, x: Tensor) -> Tensor:
-    """Trade to the nearest edge of the band delta ± (3·cost·S·Γ²/2α)^⅓ (1997)."""
-    now, (delta, gamma) = env.columns(x), greeks(env, t, x)
-    width = (1.5 * env.cost * now["spot"] * gamma**2 * (env.rate * t).exp() / aversion) ** (1 / 3)
-    return _action(env, now["position"].clamp((delta - width).to(x), (delta + width).to(x)))
+    """Trade to the nearest edge of the band."""
+    return _action(env, env.columns(x)["position"].clamp(*band(env, aversion, t, x)))
+
+
+def band(env: Hedging, aversion: float, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
+    """Whalley and Wilmott's edges (1997), delta ± (3·cost·S·Γ²/2α)^⅓."""
+    delta, gamma = greeks(env, t, x)
+    width = (1.5 * env.cost * x[:, 0] * gamma**2 * (env.rate * t).exp() / aversion) ** (1 / 3)
+    return (delta - width).to(x), (delta + width).to(x)
 
 
 def greeks(env: Hedging, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
-    """Black and Scholes's delta and gamma, at the variance that the market expects from here."""
-    expected, t, now = env.option.expected, t.double(), env.columns(x.double())
-    assert expected is not None
+    """Delta and gamma, by differences."""
+    now = outlook(env, t, x)
+    factor = (env.option.bump * now.variance.sqrt()).exp()
+    low, spot, high = prices = now.spot / factor, now.spot, now.spot * factor
+    down, here, up = (value(env, now._replace(spot=price)) for price in prices)
+    bend = (up - here) / (high - spot) - (here - down) / (spot - low)
+    return (up - down) / (high - low), 2 * bend / (high - low)
+
+
+def value(env: Hedging, now: Outlook) -> Tensor:
+    """What Black and Scholes would pay for the options."""
+    assert env.option.expected is not None
+    return env.quantity * (-now.growth).exp() * env.option.expected(now)
+
+
+def outlook(env: Hedging, t: Tensor, x: Tensor) -> Outlook:
+    """In float64, with the variance that the env's market expects from here."""
+    t, now = t.double(), env.columns(x.double())
     left, spot = (env.horizon - t).clamp(min=1e-3 * env.dt), now["spot"].clamp(min=1e-9 * env.spot)
     variance = env.variance_left(t, now).clamp(min=1e-12)
     steps_left = (left / env.dt).round().clamp(min=1)
-    outlook = Outlook(spot, env.statistic(t, now), variance, env.rate * left, steps_left, env.steps)
-    factor = (env.option.bump * variance.sqrt()).exp()
-    prices = spot / factor, spot, spot * factor
-    down, here, up = (expected(outlook._replace(spot=price)) for price in prices)
-    span, scale = prices[2] - prices[0], env.quantity * (-outlook.growth).exp()
-    bend = (up - here) / (prices[2] - spot) - (here - down) / (spot - prices[0])
-    return scale * (up - down) / span, scale * 2 * bend / span
+    return Outlook(spot, env.statistic(t, now), variance, env.rate * left, steps_left, env.steps)
 
 
 def _action(env: Hedging, shares: Tensor) -> Tensor:

@@ -1,0 +1,28 @@
+"""What a kind of env adds to a run's page. Register a function with `@env_section.register`."""
+
+from functools import singledispatch
+
+import torch
+
+from ctrsq.envs import Env
+from ctrsq.evaluation.baseline import precise_simulator
+from ctrsq.evaluation.hosting import on_cpu
+from ctrsq.evaluation.scoring import Score
+from ctrsq.reports.wording import Summary
+from ctrsq.rollout import Actor, State
+from ctrsq.runs.events import Run
+
+MOMENTS = (0.1, 0.5, 0.9)  # shares of the horizon
+
+
+@singledispatch
+def env_section(env: Env, run: Run, scores: dict[str, Score], summary: Summary) -> list[str]:
+    return []
+
+
+@torch.no_grad()
+def visited(env: Env, policy: Actor, seed: int, paths: int = 1024) -> list[State]:
+    """The states that the policy is in at each of MOMENTS, on the CPU."""
+    simulator = precise_simulator(on_cpu(env), seed)
+    states = simulator.rollout(policy, simulator.start(paths)).states
+    return [states.at(min(max(1, int(share * env.steps)), env.steps - 1)) for share in MOMENTS]
