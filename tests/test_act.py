@@ -8,6 +8,8 @@ import pytest
 
 import ctrsq
 from ctrsq.cli.main import main
+from ctrsq.runs.job import Job
+from ctrsq.runs.stress import stress
 
 OLD_RUNS = Path(__file__).parent / "data" / "runs" / "format-1"
 
@@ -52,6 +54,12 @@ def test_the_hedgers_summary_and_report_give_the_price(run):
     assert 0 == hedges["no_hedge"]["costs"] < hedges["whalley_wilmott"]["costs"]
     assert hedges["whalley_wilmott"]["costs"] < hedges["delta_hedge"]["costs"]
     assert "no-trade band" in (run / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_hedge_is_not_scored_on_a_state_that_means_something_else(run):
+    other = Job(ctrsq.Hedging("asian", steps=3), ctrsq.Exponential())
+    with pytest.raises(ctrsq.CtrsqError, match=r"the state was .*'position'.* now .*'average'"):
+        stress(other, ctrsq.load(run))
 
 
 def test_an_older_run_gets_a_table_and_a_far_state_a_warning(capsys):
