@@ -153,7 +153,7 @@ def best_advantage(gains: Tensor) -> Estimate:
     gains = _with_no_move(gains)
     sites, repeats, _ = gains.shape
     means = gains.mean(1, keepdim=True)
-    own = (repeats * means - gains) / (repeats - 1)  # without the repeat that measures
+    own = (1 - torch.eye(repeats)).to(gains) @ gains / (repeats - 1)  # each repeat left out
     others = (means.sum(0) - means) / max(sites - 1, 1)
     choices = [torch.lerp(others, own, trust).argmax(-1, keepdim=True) for trust in TRUST]
     bounds = [_mean(gains.gather(-1, choice).mean((1, 2))) for choice in choices]

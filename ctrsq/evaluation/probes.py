@@ -65,7 +65,7 @@ class Prober:
 
     def cost(self, pairs: int) -> float:
         """The work of a site with this many pairs of paths, which last half an episode."""
-        return pairs * self.steps * (2 if self.control.replayed else 1)
+        return pairs * self.steps * (2 * self.simulator.branches if self.control.replayed else 1)
 
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.simulator.generator, dtype=torch.float64)

@@ -3,6 +3,9 @@
 import math
 from typing import Any
 
+from ctrsq.evaluation.gap_estimate import Estimate
+from ctrsq.runs.verdict import is_large
+
 Summary = dict[str, Any]
 
 LABELS = {
@@ -113,12 +116,11 @@ def _price_notes(figures: Summary) -> list[str]:
 def _gap_estimate_notes(figures: Summary) -> list[str]:
     if figures.get("gap_estimate") is None:  # a stored summary may lack the field
         return []
-    error, tolerance = figures["gap_estimate_se"], figures["gap_tolerance"]
-    use = "That is too noisy to show a gap of" if error > tolerance else "A run may fall short by"
-    return [
-        f"Estimated gap, from trying other actions: {with_error(figures['gap_estimate'], error)}. "
-        f"{use} {number(tolerance, 2)}{', the most that a run may have' * (error > tolerance)}."
-    ]
+    gap, error, most = (figures[f"gap_{key}"] for key in ("estimate", "estimate_se", "tolerance"))
+    note = f"Estimated gap, from trying other actions: {with_error(gap, error)}."
+    if error > most and not is_large(Estimate(gap, error), most):
+        return [f"{note} That is too noisy to show a gap of {number(most, 2)}, the tolerance."]
+    return [f"{note} A converged run may fall short by {number(most, 2)}."]
 
 
 def training_notes(summary: Summary) -> list[str]:

@@ -19,7 +19,19 @@ NOISE = 3.0  # standard errors
 J_TOLERANCE = 2.5  # as a multiple of the gap's, or else the next two, as shares of the spread
 VALUE_TOLERANCE = 0.02
 DRIFT_TOLERANCE = 0.05
-_REFIT = "Try a larger model.width, more trainer.paths or another seed."
+
+_MISFIT = (
+    "J or q is probably poorly fitted. "
+    "Try a larger model.width, more trainer.paths or another seed."
+)
+_STUCK = (
+    "It has hardly improved on a constant action, so it is probably stuck near its start. "
+    "Try a higher trainer.exploration or another seed."
+)
+_RARE = (
+    "Either J is poorly fitted, or rare outcomes rule the objective. "
+    "Try a larger model.width, or less risk aversion."
+)
 
 
 def gain_scale(scores: Mapping[str, Score], gap: float = 0.0) -> float:
@@ -79,15 +91,15 @@ def _is_open(run: Run, summary: Summary) -> bool:
     return summary["gap"] + 2 * summary["gap_se"] > summary["gap_tolerance"]
 
 
-def _cure(run: Run, summary: Summary) -> str:
-    if run.learner.iteration < run.learner.schedule.end:
-        return "Training was cut short: raise trainer.iterations, or leave it unset."
-    if (summary["advantage"] or 0.0) < summary["gap_tolerance"]:
-        return (
-            "It has hardly improved on a constant action, so it is probably stuck near its start. "
-            "Try a higher trainer.exploration or another seed."
-        )
-    return f"Its networks have probably not fitted J and q everywhere that it goes. {_REFIT}"
+def _cause(run: Run, otherwise: str) -> str:
+    cut_short = run.learner.iteration < run.learner.schedule.end
+    return "Training was cut short by trainer.iterations." if cut_short else otherwise
+
+
+def _cause_of_gap(run: Run, summary: Summary) -> str:
+    advantage = summary["advantage"]
+    stuck = advantage is not None and advantage < summary["gap_tolerance"]
+    return _cause(run, _STUCK if stuck else _MISFIT)
 
 
 def _unsettled(run: Run, summary: Summary) -> str | None:
@@ -111,8 +123,7 @@ def _value_disagrees(run: Run, summary: Summary) -> str | None:
         return None
     return (
         f"The learner expects {summary['value']:.6g}, but its policy scores "
-        f"{summary['objective']:.6g}. Either J is poorly fitted, or rare outcomes rule the "
-        "objective. Try a larger model.width, or less risk aversion."
+        f"{summary['objective']:.6g}. {_cause(run, _RARE)}"
     )
 
 
@@ -134,7 +145,7 @@ def _far_from_optimum(run: Run, summary: Summary) -> str | None:
         return None
     return (
         f"The policy is {summary['gap']:.3g} short of the reference, {summary['reference']:.6g}. "
-        f"{_cure(run, summary)}"
+        f"{_cause_of_gap(run, summary)}"
     )
 
 
@@ -153,7 +164,7 @@ def _may_be_improved(run: Run, summary: Summary) -> str | None:
         share = MOST_GAP * gap / tolerance if tolerance else 1.0
         return (
             f"A better policy could score about {gap:.2g} more, which is {share:.1%} of the gain. "
-            f"{_cure(run, summary)}"
+            f"{_cause_of_gap(run, summary)}"
         )
     if error <= max(tolerance, LEAST_GAIN * _spread(run, summary)):
         return None
@@ -190,8 +201,8 @@ def _drifts(run: Run, summary: Summary) -> str | None:
     if test["drift"] <= noise + _j_tolerance(run, summary, DRIFT_TOLERANCE):
         return None
     return (
-        f"J and q fail the martingale test, with a drift of {test['drift']:.3g} an episode, so one "
-        f"of them is poorly fitted. {_REFIT if run.log is None else 'Try a larger log.'}"
+        f"J and q fail the martingale test, with a drift of {test['drift']:.3g} an episode. "
+        f"{_cause(run, _MISFIT if run.log is None else 'The log is probably too small.')}"
     )
 
 
