@@ -144,6 +144,10 @@ class QFunction(nn.Module, ABC):
     @abstractmethod
     def forward(self, state: State) -> ActionValues: ...
 
+    def stretch(self, unit: Tensor) -> bool:
+        """Adopt a new unit of action [m] and keep the policy, if this model can."""
+        return False
+
 
 class Model(Described, ABC):
     """A family of value functions and q-functions."""

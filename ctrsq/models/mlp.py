@@ -19,6 +19,7 @@ from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State
 
 REACH = 6.0  # units of action, at which the perceptron's part of the aim levels off
+FULL_FORM = 25  # states; beyond that, a sample pins down ever less of a whole matrix
 # How readily a Newton step moves the linear outputs, the bands and the knots, beside the rest.
 LINEAR, BAND, KNOT = 4.0, 0.5, 0.3
 
@@ -43,7 +44,7 @@ class NetworkValue(Outlook):
         z, left = scales.standardize(state), scales.time_left(state)
         free, linear = self.net(z, left, [level_off(terminal), *scales.lateness(state)])
         sudden = left / (left + SUDDEN)
-        form = (linear[:size] * z).sum(0) * (LINEAR / size) + linear[size] / 2
+        form = (linear[:size] * z).sum(0) * (_readiness(size) / size) + linear[size] / 2
         smooth = left * free[0] + 0.3 * sudden * free[1] + form * left / (left + 0.15)
         share = left * free[2] + 0.3 * sudden * free[3]
         gain = (
@@ -68,7 +69,9 @@ class NetworkQ(QFunction):
         problem, actions = scales.problem, scales.problem.actions
         self.kinked = actions.dimension == actions.size and not problem.temperature
         kinks = actions.size * self.kinked
-        self.sizes = [actions.size, actions.dimension, kinks, kinks]
+        # Where each state has an action of its own, one gate can serve all the pairs.
+        self.paired = actions.size == len(problem.x0) > 1
+        self.sizes = [actions.size, kinks, kinks, actions.dimension, int(self.paired)]
         self.net = GatedNetwork(
             scales.state_size, scales.clock_size - 2, sum(self.sizes), actions.size, width, depth
         )
@@ -80,8 +83,14 @@ class NetworkQ(QFunction):
         scales = self.scales
         z, left = scales.standardize(state), scales.time_left(state)
         free, linear = self.net(z, left, scales.lateness(state))
-        bend, stiffness, band, shift = free.movedim(0, -1).split(self.sizes, -1)
-        move = level_off(bend, REACH) + linear.movedim(0, -1) * (LINEAR / math.sqrt(len(z)))
+        bend, band, shift, stiffness, gate = free.movedim(0, -1).split(self.sizes, -1)
+        move = level_off(bend, REACH) + linear.movedim(0, -1) * (
+            _readiness(len(z)) / math.sqrt(len(z))
+        )
+        if self.paired:
+            move = (
+                move + torch.tanh(gate) * level_off(z[: move.shape[-1]]).movedim(0, -1) * REACH / 2
+            )
         lever = scales.lever(state)
         unit = scales.action_unit / lever
         free_unit = unit * scales.freedom
@@ -94,6 +103,22 @@ class NetworkQ(QFunction):
         knot = scales.problem.held(state.x, self.knot + KNOT * free_unit * shift)
         band = BAND * free_unit * level_off(band, 2 * REACH)
         return Kinked(scales, state, aim, unit, floored, self.shape, knot, band)
+
+    @torch.no_grad()
+    def stretch(self, unit: Tensor) -> bool:
+        """Exact, but for the little that the outputs level off."""
+        ratio = (self.scales.action_unit / unit)[:, None]
+        bend, band, shift, stiffness, gate = self.net.body.output.matrix.split(self.sizes)
+        for rows in (self.net.linear.matrix, bend, band, shift):
+            rows.mul_(ratio[: len(rows)])
+        gate.mul_(ratio.mean())
+        stiffness[:, -1:].sub_(ratio[: len(stiffness)].log())
+        self.scales.action_unit.copy_(unit)
+        return True
+
+
+def _readiness(states: int) -> float:
+    return LINEAR * min(1, FULL_FORM / states) ** 2
 
 
 class MLP(Model):

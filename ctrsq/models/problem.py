@@ -83,7 +83,7 @@ class Problem:
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "Problem":
         """Format 1 had no schema, and only the compact networks."""
-        data = {"compact": True, "schema": {}} | data
+        data = {"compact": True, "schema": {}, **data}
         data["actions"] = ActionSet.from_spec(data["actions"])
         data["schema"] = Schema.from_data(data["schema"])
         return cls(**data)

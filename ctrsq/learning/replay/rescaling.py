@@ -13,7 +13,8 @@ from ctrsq.models import QFunction, Scales, Valuation
 from ctrsq.models.base import Payoff
 
 STATE_SLACK = 2.2  # the factor by which a state's or an action's scale may be off
-MONEY_SLACK = 8.0  # and likewise the scales of outcomes, which only size the networks' outputs
+STRETCH = 1.3  # and an action's, where changing it loses nothing
+MONEY_SLACK = 8.0  # and the scales of outcomes, which only size the networks' outputs
 STEPS = 6  # in which fresh networks learn what the old ones said
 ROWS = 2048  # in each
 
@@ -32,7 +33,7 @@ def action_unit(q: QFunction, episodes: Episodes) -> Tensor:
         usual = usual.median().expand_as(usual)
     growth = (usual / scales.action_unit).clamp(min=1)
     # Components that are still growing are likely to follow those that have grown.
-    growth = (growth * growth.log().mean().exp()).sqrt() * (1.5 if growth.median() > 1.3 else 1)
+    growth = (growth * growth.log().mean().exp()).sqrt()
     return scales.within_limits(scales.action_unit * growth)
 
 

@@ -28,7 +28,6 @@ DIRECTIONS = 4, 2  # of the noise, in a replay for J and in one for q
 ROWS = 8  # of a regression, for each path
 VALUE_STEPS = 3
 FEW_PARAMETERS = 500  # of a J that a third of the replays and one step serve as well
-COMPONENTS = 25  # of the action, for each of which q's regression has as many rows again
 WILD = 5.0  # a δ of so many spreads in a stride is cut off; hardly any is, once J is learned
 PROBE = 0.7  # units of action
 Q_SHARE = 0.7  # of J's step, since q rests on J
@@ -103,13 +102,14 @@ class Replayed(Simulated):
     def follow_scales(
         self, value: ValueFunction, q: QFunction, seen: Episodes, payoff: Payoff
     ) -> None:
-        """Each change loses a little of what was learned, so it takes two iterations to agree."""
-        progress, extent, unit = (
-            self.progress,
-            units.measure(seen, payoff),
-            rescaling.action_unit(q, seen),
-        )
-        before, progress.mismatch = progress.mismatch, rescaling.mismatch(q.scales, extent, unit)
+        """A new unit of action costs nothing where q can stretch. Any other change loses a little
+        of what was learned, so it takes two iterations to agree on one.
+        """
+        progress, unit = self.progress, rescaling.action_unit(q, seen)
+        if (unit > rescaling.STRETCH * q.scales.action_unit).any() and q.stretch(unit):
+            self.fitter.of_q.rest()
+        extent, before = units.measure(seen, payoff), progress.mismatch
+        progress.mismatch = rescaling.mismatch(q.scales, extent, unit)
         progress.pause -= 1
         if min(before, progress.mismatch) > 1 and progress.pause <= 0:
             rescaling.rescale(self.fitter, extent, unit, seen, payoff, self.generator)
@@ -142,7 +142,7 @@ class Replayed(Simulated):
         picks = [self._pick(odds, rows) for _ in range(1 if small else VALUE_STEPS)]
         for pick, base in [(pick, value(states.at(pick))) for pick in picks]:
             self.fitter.fit_value(states.at(pick), base, ahead[pick], rate)
-        pick = self._pick(odds, rows * max(1, round(self.actions.dimension / COMPONENTS)))
+        pick = self._pick(odds, rows)
         residuals = self._improve(states.at(pick), ends[pick], rate)
 
         totals, q_square = delta[:, ::PLAIN].double().sum(0), residuals.double().square().mean()
