@@ -9,7 +9,8 @@ from torch import Tensor
 from ctrsq.envs import Env
 from ctrsq.models import QFunction
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import Simulator, time_grid
+from ctrsq.rollout import Simulator
+from ctrsq.rollout.engine import coarse_grid
 
 PATHS, MOST_STEPS = 2048, 100
 
@@ -35,5 +36,5 @@ def better_of_first_and_last(env: Env, risk: RiskMeasure, q: QFunction, budget: 
 def _outcomes(env: Env, q: QFunction, budget: float) -> Tensor:
     like = q.scales.center
     simulator = Simulator(env, dtype=like.dtype, device=like.device)
-    times = time_grid(env.horizon, min(env.steps, MOST_STEPS))
+    times = coarse_grid(env, MOST_STEPS)
     return simulator.outcomes(lambda state: q(state).mode, simulator.start(PATHS, budget), times)

@@ -73,7 +73,8 @@ class Learner:
         self.env, self.risk, self.settings, self.log = env, risk, settings, log
         self.seed = checks.count("seed", seed, least=0, most=2**32 - 1)
         single_steps = log is not None or settings.increments != "mirrored"
-        self.problem = replace(Problem.of(env, risk, settings.entropy), compact=single_steps)
+        problem = Problem.of(env, risk, settings.entropy)
+        self.problem = replace(problem, compact=single_steps or problem.amounts)
         self.model = choose_model(model, self.problem)
         self.coverage = Coverage.nothing(self.problem)
         self._policy: tuple[int, Policy] | None = None  # with the iteration that it is of
@@ -214,7 +215,7 @@ class Learner:
         self.risk.check_outcomes(outcomes)
         budget, value = ranks.average([self.risk.budget(outcomes), self.risk.score(outcomes)])
         self.plan = Plan(budget.item(), value.item())
-        extent = units.measure(episodes, self.payoff)
+        extent = units.measure(self.scales, episodes, self.payoff)
         units.set_scales(self.scales, extent)
         self.scales.center[-2] -= self.plan.budget
         return extent

@@ -56,4 +56,4 @@ class Observed(SingleSteps, Simulated):
     def follow_scales(
         self, value: ValueFunction, q: QFunction, seen: Episodes, payoff: Payoff
     ) -> None:
-        units.nudge_scales(q.scales, units.measure(seen, payoff))
+        units.nudge_scales(q.scales, units.measure(q.scales, seen, payoff))

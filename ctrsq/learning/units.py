@@ -45,12 +45,13 @@ class Extent(NamedTuple):
     gain_spread: Tensor
 
 
-def measure(episodes: Episodes, payoff: Payoff) -> Extent:
+def measure(scales: Scales, episodes: Episodes, payoff: Payoff) -> Extent:
     """A spread is 0 where the episodes do not differ.
 
     The policy's own paths decide, since that is where the networks must be exact. The other
     episodes give a floor, for the states that only exploration moves.
     """
+    episodes = episodes._replace(states=scales.folded(episodes.states))
     whole, middle = _measure(episodes, payoff)
     if episodes.plain == slice(None):
         return whole
@@ -91,7 +92,7 @@ def nudge_scales(scales: Scales, seen: Extent) -> None:
 
 def needs_double(seen: Extent) -> bool:
     """Whether something lies so far from zero that float32 would lose its steps."""
-    return bool((seen.center.abs() > 200 * seen.spread).any())
+    return bool(((seen.center.abs() > 200 * seen.spread) & (seen.spread > 0)).any())
 
 
 def quantiles(points: Tensor, *levels: float) -> list[Tensor]:

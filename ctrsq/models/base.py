@@ -34,6 +34,7 @@ class Comparison(NamedTuple):
 
     actions: Tensor  # [P, ..., m]
     factors: Tensor  # [P, ...]
+    weights: Tensor  # [...], how much each counts, beside `ActionValues.emphasis`
 
     @property
     def bends(self) -> Tensor:
@@ -93,11 +94,13 @@ class ActionValues(ABC):
         lots = self.mode.new_empty(2, *self.mode.shape[:-1]).uniform_(generator=generator)
         probe = self.probe(size, generator)
         far = self.project(torch.lerp(self.mode, probe, FAR))
-        probe = torch.where(lots[0, ..., None] < FAR_SHARE, far, probe)
+        is_far = lots[0] < FAR_SHARE
+        probe = torch.where(is_far[..., None], far, probe)
         mirror = self.project(2 * self.mode - probe)
         bend = (lots[1] < BEND_SHARE).to(lots)
         signs = torch.stack([-2 * bend, 2 * bend - 1, torch.ones_like(bend)])
-        return Comparison(torch.stack([self.mode, mirror, probe]), signs)
+        weights = torch.where(is_far, FAR**-2, 1.0).to(lots)
+        return Comparison(torch.stack([self.mode, mirror, probe]), signs, weights)
 
     @abstractmethod
     def displacement(self, noise: Tensor) -> Tensor:
@@ -143,6 +146,9 @@ class QFunction(nn.Module, ABC):
 
     @abstractmethod
     def forward(self, state: State) -> ActionValues: ...
+
+    def stiffen(self, factor: Tensor) -> None:
+        """Multiply q by `factor` and keep the policy, if this model can."""
 
     def stretch(self, unit: Tensor) -> bool:
         """Adopt a new unit of action [m] and keep the policy, if this model can."""

@@ -60,4 +60,5 @@ class Kinked(Quadratic):
                 differs[..., None], torch.stack([self.mode, self.mode, rival]), usual.actions
             ),
             torch.where(differs, torch.stack([-one, 0 * one, one]), usual.factors),
+            torch.where(differs, one, usual.weights),
         )

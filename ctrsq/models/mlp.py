@@ -1,7 +1,6 @@
 """Networks for J and q, which know nothing about any particular problem."""
 
 import math
-from functools import partial
 from typing import Any
 
 import torch
@@ -60,9 +59,8 @@ class NetworkQ(QFunction):
     Weights, which must sum to 1, and the soft normalisation do without the kinks.
     """
 
-    knot: (
-        Tensor  # [m], where kinks are first looked for: at no action, if that is inside the limits
-    )
+    stiffening: Tensor  # [dimension], a factor on the curvature that the network gives
+    knot: Tensor  # [m], where kinks are first looked for: at 0, if that is inside the limits
 
     def __init__(self, scales: Scales, width: int, depth: int) -> None:
         super().__init__(scales)
@@ -76,6 +74,7 @@ class NetworkQ(QFunction):
             scales.state_size, scales.clock_size - 2, sum(self.sizes), actions.size, width, depth
         )
         self.shape = Shape(actions)
+        self.register_buffer("stiffening", torch.ones(actions.dimension))
         inside = (torch.tensor(actions.low) < 0) & (torch.tensor(actions.high) > 0)
         self.register_buffer("knot", torch.where(inside, 0.0, actions.center()))
 
@@ -97,22 +96,28 @@ class NetworkQ(QFunction):
         aim = torch.addcmul(
             scales.neutral_action + scales.first_move(state) / lever, free_unit, move
         )
-        floored = partial(stiffness_from, scales, stiffness)
+
+        def floored() -> Tensor:
+            return self.stiffening * stiffness_from(scales, stiffness)
+
         if not self.kinked:
             return Quadratic(scales, state, aim, unit, floored, self.shape)
         knot = scales.problem.held(state.x, self.knot + KNOT * free_unit * shift)
         band = BAND * free_unit * level_off(band, 2 * REACH)
         return Kinked(scales, state, aim, unit, floored, self.shape, knot, band)
 
+    def stiffen(self, factor: Tensor) -> None:
+        self.stiffening.mul_(factor.to(self.stiffening))
+
     @torch.no_grad()
     def stretch(self, unit: Tensor) -> bool:
         """Exact, but for the little that the outputs level off."""
         ratio = (self.scales.action_unit / unit)[:, None]
-        bend, band, shift, stiffness, gate = self.net.body.output.matrix.split(self.sizes)
+        bend, band, shift, _, gate = self.net.body.output.matrix.split(self.sizes)
         for rows in (self.net.linear.matrix, bend, band, shift):
             rows.mul_(ratio[: len(rows)])
         gate.mul_(ratio.mean())
-        stiffness[:, -1:].sub_(ratio[: len(stiffness)].log())
+        self.stiffening.div_(ratio[: len(self.stiffening), 0] ** 2)
         self.scales.action_unit.copy_(unit)
         return True
 

@@ -37,7 +37,9 @@ class Outlook(ValueFunction):
     def forward(self, state: State) -> Valuation:
         scales, discount_factor = self.scales, state.discount_factor
         payoff, left = self.payoff(state), scales.time_left(state)
-        terminal = ((payoff - state.net_reward) - scales.center[-1]) / scales.spread[-1]
+        terminal = ((payoff - scales.folded(state).net_reward) - scales.center[-1]) / scales.spread[
+            -1
+        ]
         gain, extras = self.heads(state, terminal)
         mean = payoff.double() + discount_factor * gain
         if self.risk.invertible:

@@ -19,6 +19,7 @@ class Scales(nn.Module):
     freedom: Tensor  # 1, or 0 to hold a network to the first policy
     pliancy: Tensor  # how readily a network's coefficients and curvature vary with the state
     action_unit: Tensor  # [m], a change of action that matters; likewise
+    additive: Tensor  # [d], the worth of each state that only adds to the outcome, or else 0
     center: Tensor  # [d + 2], of x, then b₀, then b₁h(x)
     spread: Tensor  # [d + 2]
     outcome_spread: Tensor  # of Z
@@ -42,11 +43,20 @@ class Scales(nn.Module):
             "gain_spread": torch.ones(()),
         }.items():
             self.register_buffer(name, initial.double())
+        self.register_buffer("additive", torch.zeros(size).double(), persistent=not problem.compact)
         self.state_size = size + (not problem.memoryless)
         self.clock_size = 2 + (problem.discount > 0)
 
+    def folded(self, state: State) -> State:
+        """The same state, with the worth of its additive components moved into b₀."""
+        if self.problem.compact or len(self.problem.x0) == 1:
+            return state
+        x, so_far = state.x * (self.additive == 0), state.net_reward + state.x @ self.additive
+        return state._replace(x=x, net_reward=so_far)
+
     def standardize(self, state: State) -> Tensor:
         """x, and b₀ where it matters, as [state_size, ...]."""
+        state = self.folded(state)
         rows = [*state.x.unbind(-1), state.net_reward][: self.state_size]
         column = (-1, *[1] * state.t.ndim)
         center, spread = self.center[: len(rows)], self.spread[: len(rows)]

@@ -9,7 +9,7 @@ from ctrsq.models import ActionValues, QFunction, Valuation, ValueFunction
 from ctrsq.models.base import Comparison
 from ctrsq.rollout import State
 
-NEAR = 0.02  # see ActionValues.emphasis
+NEAR = 0.2  # of the probes' size, below which a shorter probe no longer counts for more
 CURVATURE_SHARE = 0.3  # of the slopes' squared residual, up to which the curvatures' is weighted
 
 
@@ -37,16 +37,18 @@ class Fitter:
         values: ActionValues,
         comparison: Comparison,
         targets: Tensor,
+        size: float,
         rate: float = 1.0,
         radius: float | None = None,
     ) -> Tensor:
         """Make each of [N] comparisons of q equal its target, and return the residuals before.
 
-        With measured targets, the gradient is Σζδ. The root mean square of the mode's move from
+        `size` is that of the probes. With measured targets, the gradient is Σζδ. The root mean square of the mode's move from
         that of `values` is held within `radius` units.
         """
         states, scales = values.state, self.q.scales
-        weights = values.emphasis(comparison.actions[-1], NEAR).nan_to_num(0, 0, 0)
+        weights = values.emphasis(comparison.actions[-1], (NEAR * size) ** 2) * comparison.weights
+        weights = weights.nan_to_num(0, 0, 0)
 
         def outputs() -> Tensor:
             return comparison.of(self.q(states)(comparison.actions))
@@ -56,6 +58,7 @@ class Fitter:
             return moved.square().mean(-1).nan_to_num(4.0).clamp(max=4).mean().sqrt() / radius
 
         # Far from the optimum, the slopes' residual would damp the curvature's step to nothing.
+        self.q.stiffen(_shortfall(targets, outputs(), weights * comparison.bends))
         residuals = (targets - outputs()).nan_to_num(0, 0, 0)
         energies, bends = (weights * residuals.square()).double(), comparison.bends
         of_slopes, of_bends = ranks.average([(energies * ~bends).sum(), (energies * bends).sum()])
@@ -63,3 +66,10 @@ class Fitter:
         weights = torch.where(bends, boost * weights, weights)
         self.of_q.step(outputs, targets, weights, rate, overshoot if radius else None)
         return residuals
+
+
+def _shortfall(targets: Tensor, outputs: Tensor, weights: Tensor) -> Tensor:
+    """The factor, from 1 to 2, by which q's curvature is so low that steps would overshoot."""
+    terms = torch.stack([targets, outputs]) * outputs * weights
+    product, square = ranks.average(list(terms.double().nan_to_num(0, 0, 0).sum(1)))
+    return (product / (1.5 * square + 1e-300)).clamp(1, 2)

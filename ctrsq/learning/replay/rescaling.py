@@ -77,8 +77,8 @@ def rescale(
         now = fitter.value(some)
         fitter.fit_value(some, now, _difference(old_value(some), now))
         values = old_q(some)
-        comparison = values.comparison(1.5, generator)
-        fitter.fit_q(values, comparison, comparison.of(values(comparison.actions)))
+        comparison = values.comparison(1.0, generator)
+        fitter.fit_q(values, comparison, comparison.of(values(comparison.actions)), 1.0)
     for regression in (fitter.of_value, fitter.of_q):
         regression.rest()
 

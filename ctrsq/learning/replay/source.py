@@ -13,6 +13,7 @@ from ctrsq.learning.replay import rescaling
 from ctrsq.learning.replay.fitting import Fitter
 from ctrsq.learning.replay.increments import expected_change, forgetting_rate
 from ctrsq.learning.replay.paths import PLAIN, Explorer
+from ctrsq.learning.replay.symmetry import additive_states
 from ctrsq.learning.simulated import Simulated
 from ctrsq.learning.units import Episodes
 from ctrsq.models import QFunction, ValueFunction
@@ -29,7 +30,7 @@ ROWS = 8  # of a regression, for each path
 VALUE_STEPS = 3
 FEW_PARAMETERS = 500  # of a J that a third of the replays and one step serve as well
 WILD = 5.0  # a δ of so many spreads in a stride is cut off; hardly any is, once J is learned
-PROBE = 0.7  # units of action
+PROBE = 0.4  # units of action
 Q_SHARE = 0.7  # of J's step, since q rests on J
 RADIUS = 0.35  # units of action, by which a step may move the policy
 COLLAPSE = (
@@ -75,9 +76,12 @@ class Replayed(Simulated):
         if _explodes(first.of_policy().states.x) and self.strides >= DELAY:
             self.progress.delay = DELAY
             first = self._follow(q, budgets)
-        units.set_scales(
-            q.scales, units.measure(first.without(~payoff(first.ends).isfinite()), payoff)
-        )
+        first = first.without(~payoff(first.ends).isfinite())
+        units.set_scales(q.scales, units.measure(q.scales, first, payoff))
+        if not q.scales.problem.compact:
+            steps = self.trail.states.at(slice(-1)), self.trail.actions, self.trail.states.t[1:]
+            q.scales.additive.copy_(additive_states(self.simulator, *steps, q.scales.spread))
+            units.set_scales(q.scales, units.measure(q.scales, first, payoff))
         return self._follow(q, budgets)
 
     def collect(self, q: QFunction, budgets: Tensor) -> Episodes:
@@ -86,14 +90,14 @@ class Replayed(Simulated):
         if progress.delay:
             progress.delay, progress.score = progress.delay - 1, -math.inf
         episodes = self._follow(q, budgets)
-        score = self._score(episodes)
+        score, error = self._score(episodes)
         allowed = max(COLLAPSE[0] * scales.outcome_spread, COLLAPSE[1] * scales.gain_spread)
-        if score < progress.score - allowed and q.improves:
+        if score + 3 * error < progress.score - allowed and q.improves:
             self.fitter.of_q.place(self.accepted)
             self.fitter.of_q.rest()
             progress.radius = max(progress.radius / 2, RADIUS / 8)
             episodes = self._follow(q, budgets)
-            score = self._score(episodes)
+            score, _ = self._score(episodes)
         progress.radius = min(1.15 * progress.radius, RADIUS)
         progress.score = (progress.score + score) / 2 if progress.score > -math.inf else score
         self.refine(lambda state: q(state).mode, episodes.states.flatten())
@@ -108,7 +112,7 @@ class Replayed(Simulated):
         progress, unit = self.progress, rescaling.action_unit(q, seen)
         if (unit > rescaling.STRETCH * q.scales.action_unit).any() and q.stretch(unit):
             self.fitter.of_q.rest()
-        extent, before = units.measure(seen, payoff), progress.mismatch
+        extent, before = units.measure(q.scales, seen, payoff), progress.mismatch
         progress.mismatch = rescaling.mismatch(q.scales, extent, unit)
         progress.pause -= 1
         if min(before, progress.mismatch) > 1 and progress.pause <= 0:
@@ -202,11 +206,14 @@ class Replayed(Simulated):
         inner = ((1 - left) * self.steps).long().clamp(0, self.steps - 1)
         return torch.cat([0 * inner[:1], inner, 0 * inner[:1] + self.steps])
 
-    def _score(self, episodes: Episodes) -> float:
+    def _score(self, episodes: Episodes) -> tuple[float, float]:
+        """The objective on the plain paths, and its standard error."""
         plain = episodes.of_policy()
         outcomes = (plain.ends.payoff(self.simulator.env) - plain.start).double()
         score = self.risk.score(outcomes).nan_to_num(-math.inf, -math.inf, -math.inf)
-        return float(ranks.average([score])[0])
+        error = self.risk.influence(outcomes).std(correction=0).nan_to_num(0.0, 0.0)
+        score, error = ranks.average([score, error / math.sqrt(len(outcomes) * ranks.count())])
+        return float(score), float(error)
 
     def _increments(
         self, states: State, ends: Tensor, usable: Tensor, shares: Tensor
@@ -237,12 +244,14 @@ class Replayed(Simulated):
         """Compare actions on common noise, which cancels it and the error in J that they share."""
         fitter, turns = self.fitter, torch.arange(len(ends), device=ends.device)
         values, self.accepted = fitter.q(states), fitter.of_q.matrices()
-        comparison = values.comparison(PROBE * self.exploration, self.generator)
+        # Probes shorten with the steps, since a long one misplaces the peak of a lopsided q.
+        size = PROBE * self.exploration * min(max(rate, 0.1), 1) ** 0.5
+        comparison = values.comparison(size, self.generator)
         changes = expected_change(
             self.simulator, fitter.value, states, comparison.actions, ends, turns, DIRECTIONS[1]
         )
         targets = comparison.of(changes) / (ends - states.t)
-        return fitter.fit_q(values, comparison, targets, Q_SHARE * rate, self.progress.radius)
+        return fitter.fit_q(values, comparison, targets, size, Q_SHARE * rate, self.progress.radius)
 
     def _pick(self, odds: Tensor, count: int) -> Tensor:
         return torch.multinomial(odds, count, True, generator=self.generator)
