@@ -118,16 +118,19 @@ def _polish(trial: _Trial, start: Tensor) -> Tensor:
 
     function = search.with_gradient(lambda action: gain(action[None])[0])
     iterations = 30
-    if not _has_gradient(trial, start):
+    if not any(_has_gradient(trial, start, aside) for aside in (0, 10)):
         function, iterations = partial(_differences, trial, base, unit), max(3, 60 // len(start))
     return search.ascend(function, trial.env.actions, start, iterations, 1e-5)[0]
 
 
-def _has_gradient(trial: _Trial, action: Tensor) -> bool:
-    """Whether autograd runs through the env and the measure, and sees all of the slope."""
+def _has_gradient(trial: _Trial, action: Tensor, aside: int) -> bool:
+    """Whether autograd runs through the env and the measure, and sees all of the slope.
+
+    At a peak there is none to see, so it can also be looked for a few steps `aside`.
+    """
     actions = trial.env.actions
     step = 1e-3 * action.abs().clamp(min=1.0) * torch.arange(1, len(action) + 1).sin()
-    ends = actions.project(torch.stack([action - step, action + step]))
+    ends = actions.project(torch.stack([action - step, action + step]) + aside * step)
     try:
         _, gradient = search.with_gradient(lambda a: trial(a[None])[0])(ends.mean(0))
     except Exception:  # a user's env may leave torch, or work in place

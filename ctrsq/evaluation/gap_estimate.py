@@ -87,11 +87,11 @@ def _from_actions(prober: Prober, scale: float, work: float, stuck: bool) -> Est
     if estimate.value - estimate.se > scale and hold > 1:
         held = sample(work / 2, hold)
         estimate = held._replace(value=max(held.value, scale))
-    if stuck:
-        round_trip = sample(work / 4, hold, undo=True)
-        if round_trip.value - 2 * round_trip.se > estimate.value:
-            return round_trip
-    return estimate
+    looks = [sample(work / 4, hold, undo=True)] if stuck else []
+    if estimate.se > max(estimate.value, 10 * precision):  # a longer move stands out of the noise
+        looks.append(sample(work / 2, max(2, hold // 3)))
+    clear = [look for look in looks if look.value - 2 * look.se > estimate.value]
+    return max([estimate, *clear], key=lambda each: each.value)
 
 
 def _sample(
