@@ -198,3 +198,10 @@ def test_a_schema_is_rebuilt_from_plain_data():
     assert repr(Schema.from_data(schema.to_data())) == repr(schema)
     low, high = schema.limits.bounds(torch.tensor([[-1.0, 0], [2, 0], [5, 0]]), Box(0, 3))
     assert (low.flatten().tolist(), high.flatten().tolist()) == ([0, 0, 0], [0, 2, 3])
+
+
+def test_a_plain_sde_that_draws_its_own_noise_is_warned_of_and_still_runs():
+    env = ctrsq.LinearQuadratic()
+    env.drift = lambda t, x, a: a + torch.randn_like(x)
+    with pytest.warns(ctrsq.errors.CtrsqWarning, match="drift draws random"):
+        assert Simulator(env).noise_size == 1

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ctrsq import checks
 from ctrsq.envs.base import Env
-from ctrsq.errors import CtrsqError
+from ctrsq.errors import CtrsqError, warn
 
 _ROUNDING = 1e-6  # by which a chance may pass 1
 _TIMES = 16  # at which the rates are tried
@@ -150,10 +150,13 @@ def _call(
         if not all(map(torch.equal, copies, arguments)):
             raise CtrsqError(f"{name} changes its arguments in place. Work on a copy.")
         if _is_random(getattr(env, method), copies, result):
-            raise CtrsqError(
+            complaint = (
                 f"{name} draws random numbers of its own, so a step cannot be replayed. Take them "
                 "from diffusion, from the z of next_state or from the u of jump_size."
             )
+            if has_fixed_step(env):
+                raise CtrsqError(complaint)
+            warn(complaint)  # a plain SDE still trains, with noisier replays
     return result
 
 

@@ -39,7 +39,7 @@ class Observed(SingleSteps, Simulated):
     """A simulator's episodes under a noisy policy, for where a step cannot be replayed."""
 
     def iterations(self, model: Model) -> int:
-        return round(3.75 * model.iterations)
+        return 3 * model.iterations
 
     def draw(self, q: QFunction, budgets: Tensor) -> tuple[Transitions, State]:
         def explorer(state: State) -> Tensor:

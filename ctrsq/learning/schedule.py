@@ -10,7 +10,9 @@ DRIFT = (0.02, 0.003)  # of the budget and the value in a window, as shares of t
 CALM = 0.004  # the value's jitter, likewise, above which averaging is drawn out
 LONGEST = 120  # the iterations to which it may be
 EXACT = 0.03  # a misfit below which the networks have no more to learn
-THOROUGH = 70, 50  # iterations of full steps and of averaging, at least, for a larger misfit
+# With a larger misfit the estimates may pause for long while the networks learn, and never rest.
+THOROUGH_FULL, THOROUGH_AVERAGING = 70, 50  # iterations, at least
+THOROUGH_DRIFT = 10.0  # a factor on DRIFT
 FINAL_SHARE = 0.1  # of a full step, when averaging ends
 
 
@@ -55,19 +57,17 @@ class Schedule:
     def record(self, budget: float, value: float, spread: float, misfit: float) -> None:
         self.plans.append([budget, value])
         self.misfit = (self.misfit + misfit) / 2
-        if self.turn is not None or self.iteration < max(self.least, 2 * WINDOW):
+        thorough = self.misfit > EXACT
+        least = max(self.least, THOROUGH_FULL if thorough else 2 * WINDOW)
+        if self.turn is not None or self.iteration < least:
             return
-        budgets, values = zip(*self.plans[-2 * WINDOW :], strict=True)
-        self.settled = _is_steady(budgets, DRIFT[0] * spread) and _is_steady(
-            values, DRIFT[1] * spread
-        )
-        if self.misfit > EXACT:  # the estimates may then pause for long while the networks learn
-            if self.iteration >= THOROUGH[0]:
-                self.turn, self.averaging, self.settled = self.iteration, THOROUGH[1], True
-        elif self.settled or self.iteration >= max(PATIENCE, 2 * self.least):
-            noise = _jitter(values[WINDOW:]) / (CALM * spread)
-            self.turn = self.iteration
-            self.averaging = max(self.least, min(round(self.least * noise**0.5), LONGEST))
+        series = list(zip(*self.plans[-2 * WINDOW :], strict=True))
+        unit = spread * (THOROUGH_DRIFT if thorough else 1)
+        self.settled = all(map(_is_steady, series, (share * unit for share in DRIFT)))
+        if self.settled or self.iteration >= max(PATIENCE, 2 * self.least):
+            noise = _jitter(series[1][WINDOW:]) / (CALM * spread)
+            drawn_out = THOROUGH_AVERAGING if thorough else round(self.least * noise**0.5)
+            self.turn, self.averaging = self.iteration, max(self.least, min(drawn_out, LONGEST))
 
 
 def _jitter(values: tuple[float, ...]) -> float:

@@ -5,11 +5,13 @@ from torch import Tensor
 
 from ctrsq.learning import ranks
 from ctrsq.learning.replay.regression import Regression
+from ctrsq.learning.units import quantiles
 from ctrsq.models import ActionValues, QFunction, Valuation, ValueFunction
 from ctrsq.models.base import Comparison
 from ctrsq.rollout import State
 
 NEAR = 0.2  # of the probes' size, below which a shorter probe no longer counts for more
+EXTREME = 5.0  # times the 98th percentile, at which a comparison's residual is cut off
 CURVATURE_SHARE = 0.3  # of the slopes' squared residual, up to which the curvatures' is weighted
 
 
@@ -28,7 +30,9 @@ class Fitter:
         """
 
         def outputs() -> Tensor:
-            return (self.value(states).value - base.value) / base.unit
+            now = self.value(states)
+            held = now._replace(value=now.value.detach())
+            return difference(held, base) + (now.value - held.value) / now.unit
 
         self.of_value.step(outputs, rise, self.q.scales.typicality(states), rate)
 
@@ -43,8 +47,8 @@ class Fitter:
     ) -> Tensor:
         """Make each of [N] comparisons of q equal its target, and return the residuals before.
 
-        `size` is that of the probes. With measured targets, the gradient is Σζδ. The root mean square of the mode's move from
-        that of `values` is held within `radius` units.
+        With measured targets, the gradient is Σζδ. `size` is that of the probes. The root mean
+        square of the mode's move from that of `values` is held within `radius` units.
         """
         states, scales = values.state, self.q.scales
         weights = values.emphasis(comparison.actions[-1], (NEAR * size) ** 2) * comparison.weights
@@ -58,7 +62,9 @@ class Fitter:
             return moved.square().mean(-1).nan_to_num(4.0).clamp(max=4).mean().sqrt() / radius
 
         # Far from the optimum, the slopes' residual would damp the curvature's step to nothing.
-        self.q.stiffen(_shortfall(targets, outputs(), weights * comparison.bends))
+        before = outputs()
+        targets = before + _tamed(targets - before, weights)
+        self.q.stiffen(_shortfall(targets, before, weights * comparison.bends))
         residuals = (targets - outputs()).nan_to_num(0, 0, 0)
         energies, bends = (weights * residuals.square()).double(), comparison.bends
         of_slopes, of_bends = ranks.average([(energies * ~bends).sum(), (energies * bends).sum()])
@@ -66,6 +72,22 @@ class Fitter:
         weights = torch.where(bends, boost * weights, weights)
         self.of_q.step(outputs, targets, weights, rate, overshoot if radius else None)
         return residuals
+
+
+def difference(one: Valuation, other: Valuation) -> Tensor:
+    """In money. The logarithmic mean of the two slopes is exact for exponential utility."""
+    if not isinstance(one.unit, Tensor):
+        return (one.value - other.value) / one.unit
+    ratio = (one.unit / other.unit).log()
+    slope = torch.where(ratio.abs() < 1e-6, one.unit, (one.unit - other.unit) / ratio)
+    return (one.value - other.value) / slope
+
+
+def _tamed(residuals: Tensor, weights: Tensor) -> Tensor:
+    """Under a steep utility, one probe's loss can be larger than all the others' together."""
+    (usual,) = ranks.average(quantiles((residuals.abs() * weights.sqrt()).nan_to_num(0), 0.98))
+    limit = EXTREME * usual / (weights.sqrt() + 1e-30)
+    return residuals.clamp(-limit, limit)
 
 
 def _shortfall(targets: Tensor, outputs: Tensor, weights: Tensor) -> Tensor:

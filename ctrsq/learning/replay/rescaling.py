@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ctrsq.learning import ranks, units
-from ctrsq.learning.replay.fitting import Fitter
+from ctrsq.learning.replay.fitting import Fitter, difference
 from ctrsq.learning.units import Episodes, Extent
-from ctrsq.models import QFunction, Scales, Valuation
+from ctrsq.models import QFunction, Scales
 from ctrsq.models.base import Payoff
 
 STATE_SLACK = 2.2  # the factor by which a state's or an action's scale may be off
@@ -75,18 +75,9 @@ def rescale(
     for _ in range(STEPS):
         some = states.at(torch.multinomial(odds, ROWS // ranks.count(), True, generator=generator))
         now = fitter.value(some)
-        fitter.fit_value(some, now, _difference(old_value(some), now))
+        fitter.fit_value(some, now, difference(old_value(some), now))
         values = old_q(some)
         comparison = values.comparison(1.0, generator)
         fitter.fit_q(values, comparison, comparison.of(values(comparison.actions)), 1.0)
     for regression in (fitter.of_value, fitter.of_q):
         regression.rest()
-
-
-def _difference(one: Valuation, other: Valuation) -> Tensor:
-    """In money. The logarithmic mean of the two slopes is exact for exponential utility."""
-    first, second = (each.unit + torch.zeros_like(each.value) for each in (one, other))
-    ratio = (first / second).log()
-    return (one.value - other.value) / torch.where(
-        ratio.abs() < 1e-6, first, (first - second) / ratio
-    )

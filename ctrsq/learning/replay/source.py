@@ -1,4 +1,4 @@
-"""An iteration with replays: follow the policy, correct J along its paths, and improve q."""
+"""The course of learning with replays: where paths start, when units change, and setbacks."""
 
 import math
 from dataclasses import asdict, dataclass
@@ -8,12 +8,11 @@ import torch
 from torch import Tensor
 
 from ctrsq.learning import ranks, units
-from ctrsq.learning.loss import look_ahead
 from ctrsq.learning.replay import rescaling
 from ctrsq.learning.replay.fitting import Fitter
-from ctrsq.learning.replay.increments import expected_change, forgetting_rate
-from ctrsq.learning.replay.paths import PLAIN, Explorer
+from ctrsq.learning.replay.paths import LATE_DENSITY, PLAIN, Explorer
 from ctrsq.learning.replay.symmetry import additive_states
+from ctrsq.learning.replay.update import Update
 from ctrsq.learning.simulated import Simulated
 from ctrsq.learning.units import Episodes
 from ctrsq.models import QFunction, ValueFunction
@@ -22,28 +21,18 @@ from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Simulator, State
 
 MOST_NUMBERS = 200_000_000  # in the states and noises of an iteration's paths
-LATE_DENSITY = 4.0  # of states at the horizon, where values change fastest, over elsewhere
-LATE = 0.05  # the share of the horizon over which that fades
-VALUATIONS = 300  # of J for each path, in replays
-DIRECTIONS = 4, 2  # of the noise, in a replay for J and in one for q
-ROWS = 8  # of a regression, for each path
-VALUE_STEPS = 3
-FEW_PARAMETERS = 500  # of a J that a third of the replays and one step serve as well
-WILD = 5.0  # a δ of so many spreads in a stride is cut off; hardly any is, once J is learned
-PROBE = 0.4  # units of action
-Q_SHARE = 0.7  # of J's step, since q rests on J
 RADIUS = 0.35  # units of action, by which a step may move the policy
-COLLAPSE = (
-    1.5,
-    0.3,
-)  # a fall in the objective beyond these shares of the outcome's and gain's scales
+# The objective has collapsed if it falls by more than both of these shares of the scales.
+COLLAPSE_OF_OUTCOME, COLLAPSE_OF_GAIN = 1.5, 0.3
 DELAY = 20  # iterations in which the start of an unstable system's paths moves back to 0
 EXPLOSIVE = 3.0  # the factor by which states spread over half the horizon; a random walk's is √2
 
 
 @dataclass
 class Progress:
-    radius: float = RADIUS
+    """What one iteration leaves for the next."""
+
+    radius: float = RADIUS  # it is halved by a collapse, and then recovers
     delay: int = 0  # iterations until paths start at t = 0
     score: float = -math.inf  # of the policy lately, on its plain paths
     mismatch: float = 0.0  # of the scales, in the last iteration
@@ -67,7 +56,11 @@ class Replayed(Simulated):
         self.paths = min(self.paths, self.most_paths)
 
     def begin(self, value: ValueFunction, q: QFunction, paths: int, payoff: Payoff) -> Episodes:
-        """Kicks are held within the scales, so a first trail finds those with no limit on them."""
+        """Kicks are held within the scales, so a first trail finds those with no limit on them.
+
+        An unstable system's paths would set useless scales. They start near the horizon at first,
+        and further back as the policy learns to hold them.
+        """
         self.fitter = Fitter(value, q)
         self.accepted = self.fitter.of_q.matrices()
         q.scales.spread.fill_(1e18)
@@ -79,8 +72,7 @@ class Replayed(Simulated):
         first = first.without(~payoff(first.ends).isfinite())
         units.set_scales(q.scales, units.measure(q.scales, first, payoff))
         if not q.scales.problem.compact:
-            steps = self.trail.states.at(slice(-1)), self.trail.actions, self.trail.states.t[1:]
-            q.scales.additive.copy_(additive_states(self.simulator, *steps, q.scales.spread))
+            q.scales.additive.copy_(additive_states(self.simulator, self.trail, q.scales.spread))
             units.set_scales(q.scales, units.measure(q.scales, first, payoff))
         return self._follow(q, budgets)
 
@@ -91,7 +83,9 @@ class Replayed(Simulated):
             progress.delay, progress.score = progress.delay - 1, -math.inf
         episodes = self._follow(q, budgets)
         score, error = self._score(episodes)
-        allowed = max(COLLAPSE[0] * scales.outcome_spread, COLLAPSE[1] * scales.gain_spread)
+        allowed = max(
+            COLLAPSE_OF_OUTCOME * scales.outcome_spread, COLLAPSE_OF_GAIN * scales.gain_spread
+        )
         if score + 3 * error < progress.score - allowed and q.improves:
             self.fitter.of_q.place(self.accepted)
             self.fitter.of_q.rest()
@@ -120,38 +114,11 @@ class Replayed(Simulated):
             progress.rescalings += 1
             progress.mismatch, progress.pause = 0.0, 1 + progress.rescalings
 
-    @torch.no_grad()
     def learn(self, value: ValueFunction, q: QFunction, rate: float) -> Tensor:
-        trail, scales = self.trail, q.scales
-        states, ends = trail.states.at(slice(-1)), self.times[self.visited[:-1] + 1]
-        strides, paths = ends.shape
-        typical = scales.typicality(states).nan_to_num(0.0)
-        usable = torch.arange(strides, device=ends.device)[:, None] >= trail.first
-        usable &= (typical > 1e-4) & states.net_reward.isfinite()
-        if self.risk.positive:
-            usable &= states.payoff(self.simulator.env) > 0
-        lateness = torch.exp(-scales.time_left(states) / LATE) * (self.strides == self.steps)
-        density = 1 + (LATE_DENSITY - 1) * lateness
-        small = sum(parameter.numel() for parameter in value.parameters()) < FEW_PARAMETERS
-
-        delta, forgetting = self._increments(
-            states, ends, usable, density / (3 if small else 1) / density.sum(0)
-        )
-        # In outlying states J is a guess, so there the trace looks all the way back to the data.
-        decay = torch.exp(-trail.states.t.diff(dim=0) * forgetting * (3 * typical).clamp(max=1))
-        ahead = look_ahead(delta, decay).flatten()
-        odds = torch.where(usable, typical * density, 0.0).flatten() + 1e-30
-        states, ends, rows = states.flatten(), ends.flatten(), ROWS * max(paths, 8)
-
-        picks = [self._pick(odds, rows) for _ in range(1 if small else VALUE_STEPS)]
-        for pick, base in [(pick, value(states.at(pick))) for pick in picks]:
-            self.fitter.fit_value(states.at(pick), base, ahead[pick], rate)
-        pick = self._pick(odds, rows)
-        residuals = self._improve(states.at(pick), ends[pick], rate)
-
-        totals, q_square = delta[:, ::PLAIN].double().sum(0), residuals.double().square().mean()
-        mean, square, q_square = ranks.average([totals.mean(), totals.square().mean(), q_square])
-        return torch.stack([mean, square.sqrt(), q_square.sqrt() * self.horizon])
+        self.accepted = self.fitter.of_q.matrices()
+        ends, lengths = self.times[self.visited[:-1] + 1], self.visited.diff(dim=0)
+        update = Update(self.simulator, self.fitter, self.trail, ends, lengths, self.risk.positive)
+        return update.apply(rate, self.exploration, self.progress.radius)
 
     def misfit(self, rms: float, spread: float) -> float:
         return 1.0 if self.progress.delay else rms / spread
@@ -192,9 +159,8 @@ class Replayed(Simulated):
         self.visited = visits
         self.trail = self.explorer.run(q, start, self.times[visits], self.horizon / self.strides)
         states = self.trail.states
-        return Episodes(
-            states.at(slice(-1)), states.at(-1), start.net_reward, slice(0, None, PLAIN)
-        )
+        plain = slice(0, None, PLAIN)
+        return Episodes(states.at(slice(-1)), states.at(-1), start.net_reward, plain)
 
     def _visits(self, paths: int) -> Tensor:
         """The steps [strides + 1, paths] at which paths stop: all, or more of the late ones."""
@@ -214,47 +180,6 @@ class Replayed(Simulated):
         error = self.risk.influence(outcomes).std(correction=0).nan_to_num(0.0, 0.0)
         score, error = ranks.average([score, error / math.sqrt(len(outcomes) * ranks.count())])
         return float(score), float(error)
-
-    def _increments(
-        self, states: State, ends: Tensor, usable: Tensor, shares: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """δ [K, B] for each stride, and the rate at which J's trace forgets.
-
-        Each path gives `shares` of its replays to each stride. One that gets none has δ = 0, and
-        the others stand in for it, so that every sum of δ is unbiased.
-        """
-        simulator, value, q = self.simulator, self.fitter.value, self.fitter.q
-        cost = 1 + simulator.branches * (1 + 2 * min(DIRECTIONS[0], simulator.replay_size))
-        chance = (shares * max(VALUATIONS / cost, 16)).clamp(max=1)
-        count = (chance.cumsum(0) + self.uniforms(ends.shape[1])).floor()
-        chosen = (count.diff(dim=0, prepend=0 * count[:1]) > 0) & usable
-        turns = (count.long() + torch.arange(ends.shape[1], device=ends.device))[chosen]
-        here, actions, end = states.at(chosen), self.trail.actions[chosen], ends[chosen]
-        change = expected_change(simulator, value, here, actions[None], end, turns, DIRECTIONS[0])[
-            0
-        ]
-        if q.scales.problem.temperature or not q.improves:  # otherwise q is 0 at the mode
-            change = change - q(here)(actions) * (end - here.t)
-        stretch, limit = (self.visited.diff(dim=0) / chance)[chosen], WILD * q.scales.gain_spread
-        delta = torch.zeros_like(ends)
-        delta[chosen] = (change * stretch).nan_to_num(0.0).clamp(-limit, limit)
-        return delta, forgetting_rate(simulator, q.scales, here, actions, end)
-
-    def _improve(self, states: State, ends: Tensor, rate: float) -> Tensor:
-        """Compare actions on common noise, which cancels it and the error in J that they share."""
-        fitter, turns = self.fitter, torch.arange(len(ends), device=ends.device)
-        values, self.accepted = fitter.q(states), fitter.of_q.matrices()
-        # Probes shorten with the steps, since a long one misplaces the peak of a lopsided q.
-        size = PROBE * self.exploration * min(max(rate, 0.1), 1) ** 0.5
-        comparison = values.comparison(size, self.generator)
-        changes = expected_change(
-            self.simulator, fitter.value, states, comparison.actions, ends, turns, DIRECTIONS[1]
-        )
-        targets = comparison.of(changes) / (ends - states.t)
-        return fitter.fit_q(values, comparison, targets, size, Q_SHARE * rate, self.progress.radius)
-
-    def _pick(self, odds: Tensor, count: int) -> Tensor:
-        return torch.multinomial(odds, count, True, generator=self.generator)
 
 
 def _explodes(x: Tensor) -> bool:

@@ -1,0 +1,110 @@
+"""One update from a trail of paths: correct J along them, then improve q."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctrsq.learning import ranks
+from ctrsq.learning.loss import look_ahead
+from ctrsq.learning.replay.fitting import Fitter
+from ctrsq.learning.replay.increments import expected_change, forgetting_rate
+from ctrsq.learning.replay.paths import LATE_DENSITY, PLAIN, Trail
+from ctrsq.rollout import Simulator, State
+
+LATE = 0.05  # the share of the horizon over which LATE_DENSITY fades
+VALUATIONS = 300  # of J for each path, in replays
+LEAST_REPLAYS = 16  # of a path's steps, however many valuations each takes
+VALUE_DIRECTIONS, Q_DIRECTIONS = 4, 2  # of the noise, in a replay
+ROWS = 8  # of a regression, for each path
+VALUE_STEPS = 3
+FEW_PARAMETERS = 500  # of a J for which one step, on a third of the replays, is enough
+WILD = 5.0  # a δ of so many spreads in a stride is cut off; hardly any is, once J is learned
+PROBE = 0.4  # units of action
+Q_SHARE = 0.7  # of J's step, since q rests on J
+
+
+class Update(NamedTuple):
+    simulator: Simulator
+    fitter: Fitter
+    trail: Trail
+    ends: Tensor  # [K, B], of the env's own step from each state of the trail
+    lengths: Tensor  # [K, B], how many such steps each stride stands for
+    positive: bool  # whether J is defined for positive payoffs only
+
+    @torch.no_grad()
+    def apply(self, rate: float, exploration: float, radius: float) -> Tensor:
+        """Take `rate` of a step, and return the residuals that `Source.learn` describes."""
+        value, scales = self.fitter.value, self.fitter.q.scales
+        states, paths = self.trail.states.at(slice(-1)), self.ends.shape[1]
+        typical = scales.typicality(states).nan_to_num(0.0)
+        usable = self._usable(states) & (typical > 1e-4)
+        # Coarse strides are shorter near the horizon already.
+        lateness = torch.exp(-scales.time_left(states) / LATE) * (self.lengths == 1).all()
+        density = 1 + (LATE_DENSITY - 1) * lateness
+        small = sum(parameter.numel() for parameter in value.parameters()) < FEW_PARAMETERS
+        steps = 1 if small else VALUE_STEPS
+
+        shares = density / density.sum(0) * (steps / VALUE_STEPS)
+        delta, forgetting = self._increments(states, usable, shares)
+        # In outlying states J is a guess, so there the trace forgets more slowly.
+        fading = self.trail.states.t.diff(dim=0) * forgetting * (3 * typical).clamp(max=1)
+        ahead = look_ahead(delta, torch.exp(-fading)).flatten()
+
+        odds = torch.where(usable, typical * density, 0.0).flatten() + 1e-30
+        count, generator = (steps + 1) * ROWS * max(paths, 8), self.simulator.generator
+        *picks, last = torch.multinomial(odds, count, True, generator=generator).chunk(steps + 1)
+        states = states.flatten()
+        for pick, base in [(pick, value(states.at(pick))) for pick in picks]:
+            self.fitter.fit_value(states.at(pick), base, ahead[pick], rate)
+        # Probes shorten with the steps, since a long one misplaces the peak of a lopsided q.
+        size = PROBE * exploration * min(max(rate, 0.1), 1) ** 0.5
+        residuals = self._improve(states.at(last), self.ends.flatten()[last], size, rate, radius)
+
+        totals, q_square = delta[:, ::PLAIN].double().sum(0), residuals.double().square().mean()
+        mean, square, q_square = ranks.average([totals.mean(), totals.square().mean(), q_square])
+        return torch.stack([mean, square.sqrt(), q_square.sqrt() * scales.problem.horizon])
+
+    def _usable(self, states: State) -> Tensor:
+        """Which states [K, B] lie on the unbroken part of their path, and within J's domain."""
+        strides = torch.arange(len(states.t), device=states.t.device)[:, None]
+        usable = (strides >= self.trail.first) & states.net_reward.isfinite()
+        return usable & (states.payoff(self.simulator.env) > 0) if self.positive else usable
+
+    def _increments(self, states: State, usable: Tensor, shares: Tensor) -> tuple[Tensor, Tensor]:
+        """δ [K, B] for each stride, and the rate at which J's trace forgets.
+
+        Each path gives `shares` of its replays to each stride. One that gets none has δ = 0, and
+        the others stand in for it, so that every sum of δ is unbiased.
+        """
+        simulator, value, q = self.simulator, self.fitter.value, self.fitter.q
+        cost = 1 + simulator.branches * (1 + 2 * min(VALUE_DIRECTIONS, simulator.replay_size))
+        chance = (shares * max(VALUATIONS / cost, LEAST_REPLAYS)).clamp(max=1)
+        phase = torch.empty_like(chance[0]).uniform_(generator=simulator.generator)
+        count = (chance.cumsum(0) + phase).floor()
+        chosen = (count.diff(dim=0, prepend=0 * count[:1]) > 0) & usable
+        turns = (count.long() + torch.arange(len(phase), device=phase.device))[chosen]
+        here, actions, ends = states.at(chosen), self.trail.actions[chosen], self.ends[chosen]
+        (change,) = expected_change(
+            simulator, value, here, actions[None], ends, turns, VALUE_DIRECTIONS
+        )
+        if q.scales.problem.temperature or not q.improves:  # otherwise q is 0 at the mode
+            change = change - q(here)(actions) * (ends - here.t)
+        delta, limit = torch.zeros_like(chance), WILD * q.scales.gain_spread
+        delta[chosen] = (
+            (change * (self.lengths / chance)[chosen]).nan_to_num(0).clamp(-limit, limit)
+        )
+        return delta, forgetting_rate(simulator, q.scales, here, actions, ends)
+
+    def _improve(
+        self, states: State, ends: Tensor, size: float, rate: float, radius: float
+    ) -> Tensor:
+        """Compare actions on common noise, which cancels it and the error in J that they share."""
+        fitter, turns = self.fitter, torch.arange(len(ends), device=ends.device)
+        values = fitter.q(states)
+        comparison = values.comparison(size, self.simulator.generator)
+        changes = expected_change(
+            self.simulator, fitter.value, states, comparison.actions, ends, turns, Q_DIRECTIONS
+        )
+        targets = comparison.of(changes) / (ends - states.t)
+        return fitter.fit_q(values, comparison, targets, size, Q_SHARE * rate, radius)
