@@ -12,7 +12,8 @@ from ctrsq.rollout import State
 
 SLACK = 3.0  # the factor by which a scale may be off before it is changed
 EXPLORED = 0.5  # the share of the exploring paths' spread that a state's scale has at least
-EXPLORED_OUTCOME = 0.2  # and likewise the outcome's
+KICKED = 0.1  # and likewise of the range that kicks reach
+EXPLORED_OUTCOME = 0.2  # the outcome's share of that spread
 
 
 class Episodes(NamedTuple):
@@ -20,14 +21,14 @@ class Episodes(NamedTuple):
     ends: State  # [B], where each episode stopped
     start: Tensor  # [B], b₀ at each episode's start
     plain: slice = slice(None)  # the episodes that show where the policy goes, if not all do
+    kicked: Tensor | None = None  # [B, d], the states from which the others were restarted
 
     def without(self, lost: Tensor) -> "Episodes":
         """With a sound episode in the place of each of those that are `lost` [B]."""
         index = torch.arange(len(lost), device=lost.device)
         index = torch.where(lost, lost.long().argmin(), index)
-        return Episodes(
-            self.states.at((slice(None), index)), self.ends.at(index), self.start[index], self.plain
-        )
+        states, ends = self.states.at((slice(None), index)), self.ends.at(index)
+        return self._replace(states=states, ends=ends, start=self.start[index])
 
     def of_policy(self) -> "Episodes":
         index = self.plain
@@ -56,10 +57,14 @@ def measure(scales: Scales, episodes: Episodes, payoff: Payoff) -> Extent:
     if episodes.plain == slice(None):
         return whole
     own, own_middle = _measure(episodes.of_policy(), payoff)
-    narrow = own.spread < EXPLORED * whole.spread
+    floor = EXPLORED * whole.spread
+    if episodes.kicked is not None:  # the policy may undo a kick so fast that paths hardly show it
+        low, high = ranks.average(quantiles(episodes.kicked * (scales.additive == 0), 0.03, 0.97))
+        floor[:-2] = torch.maximum(floor[:-2], KICKED * (high - low))
+    narrow = own.spread < floor
     return Extent(
         torch.where(narrow, (own_middle + middle) / 2, own_middle),
-        torch.maximum(own.spread, EXPLORED * whole.spread),
+        torch.maximum(own.spread, floor),
         torch.maximum(own.outcome_spread, EXPLORED_OUTCOME * whole.outcome_spread),
         whole.gain_spread,
     )

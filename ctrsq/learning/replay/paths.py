@@ -9,7 +9,6 @@ from ctrsq.models import QFunction
 from ctrsq.rollout import Simulator, State
 
 PLAIN = 4  # one path in so many follows the policy from the env's start to the horizon
-LATE_DENSITY = 4.0  # of states at the horizon, where values change fastest, over elsewhere
 EARLY = 0.25  # the share of restarts that happen at the first stride
 DISPLACED = 0.3  # the share of restarts from a state that was met at another time
 CHAINED = 0.5  # the share that may begin on a path that was itself restarted

@@ -10,7 +10,7 @@ from torch import Tensor
 from ctrsq.learning import ranks, units
 from ctrsq.learning.replay import rescaling
 from ctrsq.learning.replay.fitting import Fitter
-from ctrsq.learning.replay.paths import LATE_DENSITY, PLAIN, Explorer
+from ctrsq.learning.replay.paths import PLAIN, Explorer
 from ctrsq.learning.replay.symmetry import additive_states
 from ctrsq.learning.replay.update import Update
 from ctrsq.learning.simulated import Simulated
@@ -21,9 +21,11 @@ from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Simulator, State
 
 MOST_NUMBERS = 200_000_000  # in the states and noises of an iteration's paths
+LAST_STRIDE = 0.25  # of the mean length, where strides are coarser than steps
 RADIUS = 0.35  # units of action, by which a step may move the policy
 # The objective has collapsed if it falls by more than both of these shares of the scales.
 COLLAPSE_OF_OUTCOME, COLLAPSE_OF_GAIN = 1.5, 0.3
+MATURE = 30  # iterations, after which there is ever more to lose by changing the scales
 DELAY = 20  # iterations in which the start of an unstable system's paths moves back to 0
 EXPLOSIVE = 3.0  # the factor by which states spread over half the horizon; a random walk's is √2
 
@@ -36,6 +38,7 @@ class Progress:
     delay: int = 0  # iterations until paths start at t = 0
     score: float = -math.inf  # of the policy lately, on its plain paths
     mismatch: float = 0.0  # of the scales, in the last iteration
+    age: int = 0  # iterations of full steps
     rescalings: int = 0
     pause: int = 0  # iterations until the scales may change again
 
@@ -108,8 +111,8 @@ class Replayed(Simulated):
             self.fitter.of_q.rest()
         extent, before = units.measure(q.scales, seen, payoff), progress.mismatch
         progress.mismatch = rescaling.mismatch(q.scales, extent, unit)
-        progress.pause -= 1
-        if min(before, progress.mismatch) > 1 and progress.pause <= 0:
+        progress.age, progress.pause = progress.age + 1, progress.pause - 1
+        if min(before, progress.mismatch) > max(1, progress.age / MATURE) and progress.pause <= 0:
             rescaling.rescale(self.fitter, extent, unit, seen, payoff, self.generator)
             progress.rescalings += 1
             progress.mismatch, progress.pause = 0.0, 1 + progress.rescalings
@@ -159,8 +162,9 @@ class Replayed(Simulated):
         self.visited = visits
         self.trail = self.explorer.run(q, start, self.times[visits], self.horizon / self.strides)
         states = self.trail.states
-        plain = slice(0, None, PLAIN)
-        return Episodes(states.at(slice(-1)), states.at(-1), start.net_reward, plain)
+        plain, first = slice(0, None, PLAIN), self.trail.first.clamp(min=0)
+        kicked = states.x[first, torch.arange(len(first), device=first.device)]
+        return Episodes(states.at(slice(-1)), states.at(-1), start.net_reward, plain, kicked)
 
     def _visits(self, paths: int) -> Tensor:
         """The steps [strides + 1, paths] at which paths stop: all, or more of the late ones."""
@@ -168,7 +172,7 @@ class Replayed(Simulated):
         if self.strides == self.steps:
             return parts.expand(-1, paths)
         rest = 1 - (parts[:-2] + self.uniforms(self.strides - 1, paths)) / (self.strides - 1)
-        left = torch.lerp(rest**2, rest, 1 / LATE_DENSITY)
+        left = torch.lerp(rest**2, rest, LAST_STRIDE)
         inner = ((1 - left) * self.steps).long().clamp(0, self.steps - 1)
         return torch.cat([0 * inner[:1], inner, 0 * inner[:1] + self.steps])
 

@@ -9,10 +9,11 @@ from ctrsq.learning import ranks
 from ctrsq.learning.loss import look_ahead
 from ctrsq.learning.replay.fitting import Fitter
 from ctrsq.learning.replay.increments import expected_change, forgetting_rate
-from ctrsq.learning.replay.paths import LATE_DENSITY, PLAIN, Trail
+from ctrsq.learning.replay.paths import PLAIN, Trail
 from ctrsq.rollout import Simulator, State
 
-LATE = 0.05  # the share of the horizon over which LATE_DENSITY fades
+LATE_DENSITY = 10.0  # of states at the horizon, where values change fastest, over elsewhere
+LATE = 0.08  # the share of the horizon over which that fades
 VALUATIONS = 300  # of J for each path, in replays
 LEAST_REPLAYS = 16  # of a path's steps, however many valuations each takes
 VALUE_DIRECTIONS, Q_DIRECTIONS = 4, 2  # of the noise, in a replay
