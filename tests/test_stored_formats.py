@@ -19,17 +19,25 @@ JOBS = {
     "mlp": (ctrsq.Portfolio(min_weight=-3, steps=4), ctrsq.CVaR(0.2), MLP(width=4)),
     "generic": (ctrsq.Portfolio(min_weight=0, steps=4), ctrsq.Power(), Generic(width=4)),
 }
+HEDGER = (ctrsq.Hedging(cost=0.01, steps=4), ctrsq.CVaR(0.2), MLP(width=4))
+HEDGER_STATES = [[97.0, 0.9, 0.0], [100.0, 0.5, 0.5], [103.0, 0.1, -1.0]]
 
 
-@pytest.mark.parametrize("name", JOBS)
-def test_format_1(name, tmp_path):
-    run = shutil.copytree(STORED / "format-1" / name, tmp_path / name)
-    expected = json.loads((run / "expected.json").read_text())
-    actions = ctrsq.load(run).act(0.5, WEALTH)
-    torch.testing.assert_close(actions, actions.new_tensor(expected["actions"]), atol=0.01, rtol=0)
-    assert ctrsq.replan(run, 0.5, [1.1]).value == pytest.approx(expected["replanned"], abs=1e-4)
+@pytest.mark.parametrize(
+    ("version", "name"), [*((version, name) for version in (1, 2) for name in JOBS), (2, "hedger")]
+)
+def test_a_stored_run(version, name, tmp_path):
+    run = shutil.copytree(STORED / f"format-{version}" / name, tmp_path / name)
+    env, risk, model = JOBS.get(name, HEDGER)
+    states, start = (WEALTH, [1.1]) if name in JOBS else (HEDGER_STATES, HEDGER_STATES[1])
+    expected, t = json.loads((run / "expected.json").read_text()), env.horizon / 2
+    actions = ctrsq.load(run).act(t, states)
+    exact = 0.01 if name == "generic" else 1e-4  # its action is a node of a grid
+    torch.testing.assert_close(actions, actions.new_tensor(expected["actions"]), atol=exact, rtol=0)
+    assert ctrsq.replan(run, t, start).value == pytest.approx(expected["replanned"], abs=1e-4)
 
-    env, risk, model = JOBS[name]
-    longer = ctrsq.Settings(iterations=5)
-    result = ctrsq.train(env, risk, model=model, trainer=longer, eval_paths=256, resume=run)
-    assert result.summary["iterations"] == 5
+    for iterations in (5, 6):  # the second resumes what the first has stored
+        longer = ctrsq.Settings(iterations=iterations)
+        result = ctrsq.train(env, risk, model=model, trainer=longer, eval_paths=256, resume=run)
+        assert result.summary["iterations"] == iterations
+    assert ctrsq.load(run).act(t, states).equal(result.policy.act(t, states))
