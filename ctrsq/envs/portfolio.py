@@ -114,7 +114,10 @@ def note_percentages(arguments: Mapping[str, Any]) -> None:
         if (given := arguments.get(key)) is None:
             continue
         values = checks.vector(key, [0, *given.values()] if isinstance(given, Mapping) else given)
-        if abs(largest := max(values, key=abs)) >= huge:
+        # A weight may well go down to −5 for a levered portfolio, but hardly to −10.
+        shares = [value / 2 if value < 0 and key.endswith("weight") else value for value in values]
+        if max(map(abs, shares)) >= huge:
+            largest = max(values, key=abs)
             kind = "a share of wealth" if key.endswith("weight") else "a fraction a year"
             warn(f"{key} is {kind}, so {largest:g} is huge. 7% is 0.07.")
 

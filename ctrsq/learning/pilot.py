@@ -41,7 +41,7 @@ class ActionSearch:
     def run(self) -> None:
         """Set the action's unit, and a first policy that does better than the neutral action."""
         self._set_unit()
-        if self.scales.problem.compact and self._stabilise():
+        if self._stabilise():
             self.best_score = -math.inf
             self._set_unit()
         scales, actions = self.scales, self.scales.problem.actions
@@ -140,7 +140,7 @@ class ActionSearch:
         """Add gains, one at a time, while one does better and cuts the spread to a fraction.
 
         No constant action holds an unstable system, whose episodes would then set useless units.
-        With replays, the learner starts such episodes late instead.
+        Where this finds no feedback, learning with replays starts the episodes late.
         """
         scales = self.scales
         entries, actions = scales.feedback.numel(), scales.problem.actions

@@ -6,7 +6,7 @@ from torch import Tensor
 from ctrsq.learning import ranks
 from ctrsq.learning.cubature import replay_rule
 from ctrsq.learning.loss import CHUNK
-from ctrsq.models import Scales, ValueFunction
+from ctrsq.models import Scales, Valuation, ValueFunction
 from ctrsq.rollout import Simulator, State
 
 MEMORY = 0.3  # of J's trace, as a share of the horizon, where there is no noise
@@ -21,10 +21,11 @@ def expected_change(
     ends: Tensor,
     turns: Tensor,
     directions: int,
+    steepest: float,
 ) -> Tensor:
     """E J(next) − J in money [P, N], from `states` [N] under each of `actions` [P, N, m].
 
-    `turns` and `directions` are those of `replay_rule`.
+    `turns` and `directions` are those of `replay_rule`, and `steepest` that of `_tempered`.
     """
     noises, weights = replay_rule(simulator, turns, directions)
     together = max(1, CHUNK // (len(noises) * len(actions) * simulator.branches))
@@ -33,9 +34,25 @@ def expected_change(
         some = slice(first, first + together)
         here, rule = states.at(some), (noises[:, some], weights[:, some])
         successors, chances = simulator.replay(here, actions[:, some], ends[some], *rule)
-        now, unit = value(here)
-        parts.append(((chances * (value(successors).value - now)).sum(0) / unit).to(ends))
+        changes = _tempered(value(here), value(successors), steepest)
+        parts.append((chances * changes).sum(0).to(ends))
     return torch.cat(parts, 1)
+
+
+def _tempered(now: Valuation, after: Valuation, steepest: float) -> Tensor:
+    """The changes [S, P, N] in J, in the unit of `now` [N].
+
+    Under exponential utility a poor policy may be worth −∞, and then no action can be told from
+    another. So in a state where a step changes φ′ by more than the factor e^steepest, the risk
+    aversion is lowered until it does not.
+    """
+    changes = (after.value - now.value) / now.unit
+    if not isinstance(after.unit, Tensor):
+        return changes
+    exponents = (after.unit / now.unit).log()
+    share = steepest / exponents.abs().amax((0, 1))
+    softer = torch.expm1(share * exponents) / (share * torch.expm1(exponents))
+    return torch.where((share < 1) & (exponents != 0), changes * softer, changes)
 
 
 def forgetting_rate(

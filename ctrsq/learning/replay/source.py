@@ -25,6 +25,10 @@ LAST_STRIDE = 0.25  # of the mean length, where strides are coarser than steps
 RADIUS = 0.35  # units of action, by which a step may move the policy
 # The objective has collapsed if it falls by more than both of these shares of the scales.
 COLLAPSE_OF_OUTCOME, COLLAPSE_OF_GAIN = 1.5, 0.3
+FIRST_STEEPNESS, DOUBLING = (
+    0.25,
+    6,
+)  # a step's risk is tempered, half as much every so many iterations
 MATURE = 30  # iterations, after which there is ever more to lose by changing the scales
 DELAY = 20  # iterations in which the start of an unstable system's paths moves back to 0
 EXPLOSIVE = 3.0  # the factor by which states spread over half the horizon; a random walk's is √2
@@ -38,7 +42,7 @@ class Progress:
     delay: int = 0  # iterations until paths start at t = 0
     score: float = -math.inf  # of the policy lately, on its plain paths
     mismatch: float = 0.0  # of the scales, in the last iteration
-    age: int = 0  # iterations of full steps
+    age: int = 0  # iterations since paths first started at t = 0
     rescalings: int = 0
     pause: int = 0  # iterations until the scales may change again
 
@@ -111,7 +115,7 @@ class Replayed(Simulated):
             self.fitter.of_q.rest()
         extent, before = units.measure(q.scales, seen, payoff), progress.mismatch
         progress.mismatch = rescaling.mismatch(q.scales, extent, unit)
-        progress.age, progress.pause = progress.age + 1, progress.pause - 1
+        progress.pause -= 1
         if min(before, progress.mismatch) > max(1, progress.age / MATURE) and progress.pause <= 0:
             rescaling.rescale(self.fitter, extent, unit, seen, payoff, self.generator)
             progress.rescalings += 1
@@ -120,7 +124,11 @@ class Replayed(Simulated):
     def learn(self, value: ValueFunction, q: QFunction, rate: float) -> Tensor:
         self.accepted = self.fitter.of_q.matrices()
         ends, lengths = self.times[self.visited[:-1] + 1], self.visited.diff(dim=0)
-        update = Update(self.simulator, self.fitter, self.trail, ends, lengths, self.risk.positive)
+        steepest = FIRST_STEEPNESS * 2 ** min(self.progress.age / DOUBLING, 30)
+        self.progress.age += not self.progress.delay
+        update = Update(
+            self.simulator, self.fitter, self.trail, ends, lengths, self.risk.positive, steepest
+        )
         return update.apply(rate, self.exploration, self.progress.radius)
 
     def misfit(self, rms: float, spread: float) -> float:

@@ -32,6 +32,7 @@ class Update(NamedTuple):
     ends: Tensor  # [K, B], of the env's own step from each state of the trail
     lengths: Tensor  # [K, B], how many such steps each stride stands for
     positive: bool  # whether J is defined for positive payoffs only
+    steepest: float  # see expected_change
 
     @torch.no_grad()
     def apply(self, rate: float, exploration: float, radius: float) -> Tensor:
@@ -87,7 +88,7 @@ class Update(NamedTuple):
         turns = (count.long() + torch.arange(len(phase), device=phase.device))[chosen]
         here, actions, ends = states.at(chosen), self.trail.actions[chosen], self.ends[chosen]
         (change,) = expected_change(
-            simulator, value, here, actions[None], ends, turns, VALUE_DIRECTIONS
+            simulator, value, here, actions[None], ends, turns, VALUE_DIRECTIONS, self.steepest
         )
         if q.scales.problem.temperature or not q.improves:  # otherwise q is 0 at the mode
             change = change - q(here)(actions) * (ends - here.t)
@@ -105,7 +106,14 @@ class Update(NamedTuple):
         values = fitter.q(states)
         comparison = values.comparison(size, self.simulator.generator)
         changes = expected_change(
-            self.simulator, fitter.value, states, comparison.actions, ends, turns, Q_DIRECTIONS
+            self.simulator,
+            fitter.value,
+            states,
+            comparison.actions,
+            ends,
+            turns,
+            Q_DIRECTIONS,
+            self.steepest,
         )
         targets = comparison.of(changes) / (ends - states.t)
         return fitter.fit_q(values, comparison, targets, size, Q_SHARE * rate, radius)
