@@ -1,13 +1,14 @@
 import json
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
-from ctrsq.envs import LinearQuadratic, Portfolio
+from ctrsq.envs import Hedging, Limits, LinearQuadratic, Portfolio
 from ctrsq.errors import CtrsqError
 from ctrsq.learning import Learner, Settings
 from ctrsq.models import export
-from ctrsq.risk import CVaR, MeanVariance
+from ctrsq.risk import CVaR, Exponential, MeanVariance
 
 LIMITED = Portfolio(cash_rate=0.02, min_weight=0.05, max_weight=0.6, steps=4)
 GROUPED = Portfolio(
@@ -56,3 +57,19 @@ def test_a_missing_extra_is_named(monkeypatch, tmp_path):
     monkeypatch.setattr(export, "find_spec", lambda name: None)
     with pytest.raises(CtrsqError, match=r"ctrsq\[onnx\]"):
         export.export_onnx(trained(*CASES["structured"]), tmp_path / "policy.onnx")
+
+
+def test_the_graph_keeps_a_held_level_and_limits_that_move_with_the_state(tmp_path):
+    runtime = pytest.importorskip("onnxruntime")
+    env = Hedging(cost=0.02, steps=4)
+    limits = Limits(high=[0.2], high_slope=[[0.0, 1.0, 0.0]])  # buy 0.2 a step at most
+    env.schema = replace(env.schema, limits=limits)
+    learner = Learner(env, Exponential(1.0), settings=Settings(paths=32))
+    learner.q.net.body.output.matrix.detach()[1, -1] = 0.5  # a no-trade band, without training
+    export.export_onnx(learner.policy(), tmp_path / "policy.onnx")
+    x = np.stack([np.full(50, 100), np.linspace(-0.5, 1, 50), np.zeros(50)], 1).astype(np.float32)
+    t = np.full(50, env.horizon / 2, dtype=np.float32)
+    session = runtime.InferenceSession(tmp_path / "policy.onnx")
+    (actions,) = session.run(None, {"t": t, "x": x, "y": 0 * t})
+    np.testing.assert_allclose(actions, learner.policy().act(t, x), atol=1e-4)
+    assert actions[0, 0] == pytest.approx(-0.3) and (actions[:, 0] == x[:, 1]).any()

@@ -1,6 +1,7 @@
 """Learning with replays: kinks, held levels, moving limits, jumps, many noises and new units."""
 
 import copy
+import warnings
 
 import pytest
 import torch
@@ -113,6 +114,8 @@ def test_a_policy_keeps_limits_that_move_with_the_state():
     assert policy.act(0.0, [[2.0]]).item() == pytest.approx(0.5, abs=0.1)
     assert policy.act(0.75, [[0.3], [0.7]])[:, 0].tolist() == pytest.approx([0.3, 0.7], abs=0.01)
     assert policy.act(0.5, [[1e-3]]).item() <= 1e-3
+    with warnings.catch_warnings(action="error"):  # a time between two steps is covered too
+        policy.warn_if_uncovered(0.35, [[1.5]], 0.7)
 
 
 def test_a_market_maker_finds_the_best_markup_from_weighted_jumps():

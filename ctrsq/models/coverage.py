@@ -1,5 +1,6 @@
 """Where training has been, so that a use far outside it can be called out."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -27,9 +28,11 @@ class Coverage(NamedTuple):
 
     @staticmethod
     def of(states: State, problem: Problem) -> "Coverage":
-        """The range of `states` [N]."""
-        points = _points(states).cpu()
-        period = _period(states.t, problem.horizon).cpu()[:, None].expand_as(points)
+        """The range of `states` [N]. One whose step spans several periods counts in each."""
+        spanned = torch.arange(math.ceil(PERIODS / problem.steps))[:, None]
+        period = (_period(states.t, problem.horizon).cpu() + spanned).clamp(max=PERIODS - 1)
+        points = _points(states).cpu().repeat(len(spanned), 1)
+        period = period.view(-1, 1).expand_as(points)
         low, high = Coverage.nothing(problem)
         return Coverage(
             low.scatter_reduce(0, period, points, "amin"),

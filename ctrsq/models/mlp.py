@@ -18,6 +18,7 @@ from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State
 
 REACH = 6.0  # units of action, at which the perceptron's part of the aim levels off
+LATE = 0.15  # the share of the horizon over which J's quadratic form sets in
 FULL_FORM = 25  # states; beyond that, a sample pins down ever less of a whole matrix
 # How readily a Newton step moves the linear outputs, the bands and the knots, beside the rest.
 LINEAR, BAND, KNOT = 4.0, 0.5, 0.3
@@ -42,14 +43,13 @@ class NetworkValue(Outlook):
         scales, size = self.scales, self.scales.state_size
         z, left = scales.standardize(state), scales.time_left(state)
         free, linear = self.net(z, left, [level_off(terminal), *scales.lateness(state)])
-        sudden = left / (left + SUDDEN)
+        # Each part vanishes at the horizon in its own way: steadily, late, or in the last moments.
+        late, sudden = left / (left + LATE), left / (left + SUDDEN)
         form = (linear[:size] * z).sum(0) * (_readiness(size) / size) + linear[size] / 2
-        smooth = left * free[0] + 0.3 * sudden * free[1] + form * left / (left + 0.15)
+        smooth = left * free[0] + 0.3 * sudden * free[1] + form * late
         share = left * free[2] + 0.3 * sudden * free[3]
-        gain = (
-            scales.gain_spread * smooth
-            + scales.spread[-1].minimum(scales.gain_spread) * share * terminal
-        )
+        terminal_unit = scales.spread[-1].minimum(scales.gain_spread)
+        gain = scales.gain_spread * smooth + terminal_unit * share * terminal
         return gain, free[4:] + linear[size + 1 :] / math.sqrt(size)
 
 
@@ -83,19 +83,15 @@ class NetworkQ(QFunction):
         z, left = scales.standardize(state), scales.time_left(state)
         free, linear = self.net(z, left, scales.lateness(state))
         bend, band, shift, stiffness, gate = free.movedim(0, -1).split(self.sizes, -1)
-        move = level_off(bend, REACH) + linear.movedim(0, -1) * (
-            _readiness(len(z)) / math.sqrt(len(z))
-        )
+        readiness = _readiness(len(z)) / math.sqrt(len(z))
+        move = level_off(bend, REACH) + linear.movedim(0, -1) * readiness
         if self.paired:
-            move = (
-                move + torch.tanh(gate) * level_off(z[: move.shape[-1]]).movedim(0, -1) * REACH / 2
-            )
+            own_states = level_off(z[: move.shape[-1]]).movedim(0, -1)
+            move = move + torch.tanh(gate) * own_states * REACH / 2
         lever = scales.lever(state)
         unit = scales.action_unit / lever
-        free_unit = unit * scales.freedom
-        aim = torch.addcmul(
-            scales.neutral_action + scales.first_move(state) / lever, free_unit, move
-        )
+        first, free_unit = scales.first_move(state) / lever, unit * scales.freedom
+        aim = torch.addcmul(scales.neutral_action + first, free_unit, move)
 
         def floored() -> Tensor:
             return self.stiffening * stiffness_from(scales, stiffness)

@@ -25,10 +25,8 @@ LAST_STRIDE = 0.25  # of the mean length, where strides are coarser than steps
 RADIUS = 0.35  # units of action, by which a step may move the policy
 # The objective has collapsed if it falls by more than both of these shares of the scales.
 COLLAPSE_OF_OUTCOME, COLLAPSE_OF_GAIN = 1.5, 0.3
-FIRST_STEEPNESS, DOUBLING = (
-    0.25,
-    6,
-)  # a step's risk is tempered, half as much every so many iterations
+FIRST_STEEPNESS = 0.25  # of the utility over a step, at most; see increments._tempered
+DOUBLING = 6  # iterations, in which that bound doubles
 MATURE = 30  # iterations, after which there is ever more to lose by changing the scales
 DELAY = 20  # iterations in which the start of an unstable system's paths moves back to 0
 EXPLOSIVE = 3.0  # the factor by which states spread over half the horizon; a random walk's is √2
