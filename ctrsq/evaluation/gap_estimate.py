@@ -30,10 +30,7 @@ FEWEST_SITES = 16
 RATIO = 3.0  # between one distance and the next
 MOST_DISTANCES = 7
 PHASES = 6  # of the horizon, for one of which a move is held far from the optimum
-PRECISION = (
-    0.003,
-    0.15,
-)  # errors at which sampling stops: shares of the scale, and of the estimate
+PRECISION = 0.003, 0.15  # errors at which sampling stops, as shares of the scale and the estimate
 TRUST = (0.0, 0.03, 0.1, 0.3, 0.6, 0.85, 1.0)  # in a site's own repeats, against all other sites
 BUDGET_SHIFTS = (0.03, 0.07, 0.15, 0.35, 0.8)  # each way, in deviations of the outcome
 _STREAM = 0x6A9E57  # mixed into the seed, so that no path was seen in training

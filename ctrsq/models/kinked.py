@@ -17,7 +17,8 @@ class Kinked(Quadratic):
     """Along each component, q = −κ(½(a − y)² + w|a − k|) + constant, for the `knot` k.
 
     Where the `band` w is positive, the mode stays exactly at k while |y − k| ≤ w, as a proportional
-    cost demands. Where it is negative, q has a peak on each side of k.
+    cost demands. Where it is negative, q has a peak on each side of k. Where no grid covers the
+    actions, `sample` leaves the kink out, and draws from a Gaussian around the mode.
     """
 
     def __init__(
