@@ -29,7 +29,7 @@ def replay_rule(simulator: Simulator, turns: Tensor, directions: int) -> tuple[T
         return _resampled(simulator.diffusion_noise, len(turns))
     size = simulator.replay_size
     directions = min(directions, size)
-    frame = torch.linalg.qr(_normals(simulator, size, size)).Q
+    frame = torch.linalg.qr(simulator.normals(size, size)).Q
     chosen = turns * directions + torch.arange(directions, device=turns.device)[:, None]
     return _spherical(simulator, frame[chosen % size])
 
@@ -42,7 +42,7 @@ def _spherical(simulator: Simulator, directions: Tensor) -> tuple[Tensor, Tensor
     cubic one (Genz and Monahan's stochastic spherical-radial rule).
     """
     count, *shape, size = directions.shape
-    squared = _normals(simulator, size + 2, *shape).square().sum(0)
+    squared = simulator.normals(size + 2, *shape).square().sum(0)
     arms = directions * squared.sqrt()[..., None]
     share = (0.5 * size / count / squared.double()).expand(2 * count, *shape)
     noises = torch.cat([torch.zeros_like(arms[:1]), arms, -arms])
@@ -59,7 +59,3 @@ def _resampled(draw: Callable[..., Tensor], *shape: int) -> tuple[Tensor, Tensor
     ones = torch.ones_like(draws[..., 0], dtype=torch.float64) / DRAWS
     noises = torch.cat([draws, SHRINK * draws, -SHRINK * draws])
     return noises, torch.cat([ones, -ones / (2 * SHRINK), ones / (2 * SHRINK)])
-
-
-def _normals(simulator: Simulator, *shape: int) -> Tensor:
-    return simulator.like.new_empty(shape).normal_(generator=simulator.generator)

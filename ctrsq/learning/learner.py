@@ -230,7 +230,7 @@ class Learner:
         return layers_of(self.value) + layers_of(self.q)
 
     def _checked(self, episodes: Episodes) -> Episodes:
-        """Those of the episodes that stayed finite, if most did."""
+        """The episodes, with a sound one in the place of each that overflowed, unless most did."""
         finite = self.payoff(episodes.ends).isfinite() & episodes.ends.x.isfinite().all(-1)
         if ranks.average([finite.double().mean()])[0] < 0.5:
             raise self._diverged("most episodes reached NaN or infinity")

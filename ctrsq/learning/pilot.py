@@ -67,8 +67,7 @@ class ActionSearch:
         """
         scales, unit = self.scales, self.scales.action_unit
         factors = unit.new_tensor([0, *(2**power for power in range(WIDENINGS + 1))])
-        normals = unit.new_empty(PIECES, 1, PATHS, len(unit))
-        normals.normal_(generator=self.simulator.generator)
+        normals = self.simulator.normals(PIECES, 1, PATHS, len(unit))
         wobbles = (factors[:, None, None] * unit * normals).flatten(1, 2)
         offsets = self.best_offset.expand(len(factors), -1)
         scores, spreads = self._score(offsets, scales.feedback[None], wobbles)

@@ -77,6 +77,10 @@ class Simulator:
         """ΔW/√Δt alone, [*shape, diffusion_size]."""
         return self.env.draw_noise(self.like.new_empty(*shape, self.diffusion_size), self.generator)
 
+    def normals(self, *shape: int) -> Tensor:
+        """Standard normals from this simulator's stream, whatever the env's own noise is."""
+        return self.like.new_empty(shape).normal_(generator=self.generator)
+
     def allowed(self, state: State, action: Tensor) -> Tensor:
         """`action` [..., B, m], cut to the limits that depend on the state."""
         limits = self.env.schema.limits
@@ -106,7 +110,7 @@ class Simulator:
         weights = weights[:, None].expand_as(successors.t)
         if self._jumps is None:
             return successors, weights
-        normals = self._normals(len(state.t), 2 * self._jumps.kinds)
+        normals = self.normals(len(state.t), 2 * self._jumps.kinds)
         changes, chances = self._jumps.branches(state, actions, normals)
         x = successors.x + torch.where(self._moving(state, end), changes, 0)[:, None]
         successors = successors.map(lambda field: field.expand(self.branches, *field.shape))
@@ -199,14 +203,11 @@ class Simulator:
                 raise CtrsqError(f"{name} has next_state or jumps, so it takes only its own steps.")
         return times.to(self.like)[1:]
 
-    def _normals(self, *shape: int) -> Tensor:
-        return self.like.new_empty(shape).normal_(generator=self.generator)
-
     def _draw(self, scratch: Tensor) -> Tensor:
         if self._jumps is None:
             return self.env.draw_noise(scratch, self.generator)
         shape = scratch.shape[:-1]
-        parts = self.diffusion_noise(*shape), self._normals(*shape, 2 * self._jumps.kinds)
+        parts = self.diffusion_noise(*shape), self.normals(*shape, 2 * self._jumps.kinds)
         return torch.cat(parts, -1)
 
     def _step_noise(self, scratch: Tensor) -> Tensor:

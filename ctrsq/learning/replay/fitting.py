@@ -61,11 +61,11 @@ class Fitter:
             moved = (self.q(states).mode - values.mode) * scales.lever(states) / scales.action_unit
             return moved.square().mean(-1).nan_to_num(4.0).clamp(max=4).mean().sqrt() / radius
 
-        # Far from the optimum, the slopes' residual would damp the curvature's step to nothing.
         before = outputs()
         targets = before + _tamed(targets - before, weights)
         self.q.stiffen(_shortfall(targets, before, weights * comparison.bends))
         residuals = (targets - outputs()).nan_to_num(0, 0, 0)
+        # Far from the optimum, the slopes' residual would damp the curvature's step to nothing.
         energies, bends = (weights * residuals.square()).double(), comparison.bends
         of_slopes, of_bends = ranks.average([(energies * ~bends).sum(), (energies * bends).sum()])
         boost = (CURVATURE_SHARE * of_slopes / (of_bends + 1e-300)).clamp(1, 1e4).to(weights)

@@ -90,8 +90,7 @@ class Explorer:
         simulator, scales, paths = self.simulator, q.scales, len(start.t)
         strength, duration, doubt = self._uniforms(3, paths, 1)
         strength = strength**1.5  # many stay near, where the policy must be exact
-        normals = start.x.new_empty(paths, simulator.env.actions.dimension)
-        normals.normal_(generator=simulator.generator)
+        normals = simulator.normals(paths, simulator.env.actions.dimension)
         push = q(start).displacement(KICK * self.exploration * strength * normals)
         push = push * scales.lever(start)
         # Half do less than the policy, or the opposite, so that a start has states on both sides.
