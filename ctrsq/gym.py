@@ -1,7 +1,8 @@
 """An env and a risk measure as a Gymnasium env, so that any RL library can optimise the measure.
 
 With the budget b fixed, an OCE is the ordinary expected return b + E φ(Z − b) of the augmented
-state. The rewards of an episode sum to φ(Z − b), so the agent must not discount them.
+state. The rewards of an episode sum to φ(Z − b), plus any neutral reward, so the agent must not
+discount them.
 """
 
 from collections.abc import Callable
@@ -16,6 +17,7 @@ from ctrsq.envs import Env, Weights
 from ctrsq.errors import CtrsqError
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor, Simulator, State, coarse_grid, time_grid
+from ctrsq.rollout.totals import check_measure
 
 try:
     import gymnasium
@@ -99,6 +101,7 @@ class GymVectorEnv(gymnasium.vector.VectorEnv):
             raise CtrsqError(f"risk must be a risk measure, such as ctrsq.CVaR(), not {risk!r}.")
         self.num_envs = checks.count("num_envs", num_envs, most=checks.MAX_PATHS)
         self._simulator = Simulator(env, dtype=torch.float64)
+        check_measure(env, risk)
         self._scaling = _Scaling(env, checks.number("action_range", action_range, above=0))
         if budget is None:
             budget = risk.budget(self._scaling.neutral_outcomes).item()
@@ -145,12 +148,13 @@ class GymVectorEnv(gymnasium.vector.VectorEnv):
         action = self._action(self._state, actions)
         self._steps_taken += 1
         end, noise = self._times[self._steps_taken], self._simulator.noise(self.num_envs)
+        neutral = self._state.neutral_gain(self._env, action, end)
         self._state = self._simulator.step(self._state, action, end, noise)
 
         ended = self._steps_taken == self._env.steps
         outcome = self._state.payoff(self._env)
         total = self._terminal_utility(outcome) if ended else self._potential(outcome)
-        reward, self._paid = total - self._paid, total
+        reward, self._paid = total - self._paid + neutral, total
         info = {"outcome": outcome.numpy(), "_outcome": ~never} if ended else {}
         observation = self._scaling.observation(self._state)
         return observation, reward.numpy(), never | ended, never, info

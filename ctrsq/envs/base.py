@@ -81,6 +81,13 @@ class Env(Described):
         """[B], a rate per unit of time."""
         return torch.zeros_like(t)
 
+    def neutral_reward(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        """[B], a rate that counts at its mean, outside the risk measure.
+
+        The objective is E ∫ e^(−δt) neutral_reward dt, plus the measure of the outcome.
+        """
+        return torch.zeros_like(t)
+
     def terminal_reward(self, x: Tensor) -> Tensor:
         """[B]."""
         return torch.zeros_like(x[:, 0])

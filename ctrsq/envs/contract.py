@@ -35,6 +35,8 @@ def check_rewards(env: Env, like: Tensor) -> None:
     """Check the part of the contract that learning from a log uses."""
     t, x, a = _trial(env, like)
     _call(env, "reward", (t, x, a), {"[B]": t.shape})
+    if env.overrides("neutral_reward"):
+        _call(env, "neutral_reward", (t, x, a), {"[B]": t.shape})
     _call(env, "terminal_reward", (x,), {"[B]": t.shape})
 
 

@@ -17,7 +17,7 @@ from ctrsq.errors import CtrsqError
 from ctrsq.evaluation import search
 from ctrsq.evaluation.hosting import on_cpu
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import Actor, Simulator, coarse_grid
+from ctrsq.rollout import Actor, Simulator, Totals, coarse_grid
 
 _PATHS = 4096
 
@@ -58,17 +58,17 @@ class _Trial:
         self.noise = _balanced_noise(simulator, len(self.ends), seed)
 
     def __call__(self, actions: Tensor) -> Tensor:
-        outcomes = torch.cat([self.outcomes(part) for part in actions.split(4)])
-        invalid = ~outcomes.isfinite() | ((outcomes <= 0) & self.risk.positive)
-        scores = self.risk.score(outcomes.masked_fill(invalid, 1.0))
-        return scores.masked_fill(invalid.any(-1), -math.inf)
+        parts = [self.totals(part) for part in actions.split(4)]
+        return Totals(*map(torch.cat, zip(*parts, strict=True))).score(self.risk)
 
-    def outcomes(self, actions: Tensor) -> Tensor:
+    def totals(self, actions: Tensor) -> Totals:
         held = actions.to(self.noise).repeat_interleave(_PATHS, 0)
         state = self.simulator.start(len(held))
+        neutral = torch.zeros_like(state.t, dtype=torch.float64)
         for end, noise in zip(self.ends, self.noise, strict=True):
+            neutral = neutral + state.neutral_gain(self.env, held, end)
             state = self.simulator.step(state, held, end, noise.repeat(len(actions), 1))
-        return state.payoff(self.env).double().reshape(len(actions), _PATHS)
+        return Totals(state.payoff(self.env).double(), neutral).split(len(actions))
 
 
 def _balanced_noise(simulator: Simulator, steps: int, seed: int) -> Tensor:
@@ -108,10 +108,10 @@ def _search_component(trial: _Trial, action: Tensor, component: int) -> Tensor:
 
 
 def _polish(trial: _Trial, start: Tensor) -> Tensor:
-    outcomes, base = trial.outcomes(start[None]), trial(start[None])[0]
+    spread, base = trial.totals(start[None]).spread()[0], trial(start[None])[0]
     if not base.isfinite():
         return start
-    unit = float(outcomes.std() + 1e-3 * base.abs()) or 1.0
+    unit = float(spread + 1e-3 * base.abs()) or 1.0
 
     def gain(actions: Tensor) -> Tensor:
         return (trial(actions) - base) / unit

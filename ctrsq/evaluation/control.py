@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ctrsq.learning.cubature import replay_rule
 from ctrsq.models import ValueFunction
-from ctrsq.rollout import Actor, Simulator, State
+from ctrsq.rollout import Actor, Simulator, State, Totals
 
 NUDGE = 0.01  # the share of a skewed noise at which J's slope along it is measured
 
@@ -58,13 +58,15 @@ class Control(NamedTuple):
         state: State,
         times: Tensor,
         draw: Callable[[], Tensor],
-    ) -> tuple[Tensor, Tensor]:
-        """Each path's payoff and the sum of its surprises, [B] in float64."""
-        total = torch.zeros_like(state.t, dtype=torch.float64)
+    ) -> tuple[Totals, Tensor]:
+        """Each path's payoff and neutral reward, and the sum of its surprises, [B] in float64."""
+        total, neutral = state.t.new_zeros(2, len(state.t), dtype=torch.float64)
         for end in times[1:].to(simulator.like):
-            state, surprise = self.step(simulator, state, actor(state), end, draw())
+            action = actor(state)
+            neutral += state.neutral_gain(simulator.env, action, end)
+            state, surprise = self.step(simulator, state, action, end, draw())
             total += surprise
-        return state.payoff(simulator.env).double(), total
+        return Totals(state.payoff(simulator.env).double(), neutral), total
 
     def _at(self, state: State) -> Tensor:
         assert self.value is not None

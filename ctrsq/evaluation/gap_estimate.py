@@ -67,7 +67,7 @@ def estimate_gap(
         prober = Prober(env, risk, policy, value, budget, seed ^ _STREAM, 0.03 * scale)
         if not prober.outcomes.isfinite().all():
             return None
-        unit = scale or float(prober.outcomes.std())
+        unit = scale or float(prober.spread)
         actions, steering = _from_actions(prober, unit, work, stuck), _from_budget(prober, work)
         total = Estimate(actions.value + steering.value, math.hypot(actions.se, steering.se))
         return total if math.isfinite(sum(total)) else None
@@ -163,7 +163,7 @@ def _from_budget(prober: Prober, work: float) -> Estimate:
     """The best budget's worth to a policy that steers by it, less that to one that does not."""
     if not prober.follows_budget:
         return Estimate(0.0, 0.0)
-    shifts = torch.tensor(BUDGET_SHIFTS, dtype=torch.float64) * prober.outcomes.std()
+    shifts = torch.tensor(BUDGET_SHIFTS, dtype=torch.float64) * prober.spread
     paths = round(min(256, max(32, work / 4 / prober.cost(4 * len(shifts)))))
     gains = _with_no_move(prober.budget_gains(torch.cat([shifts, -shifts]), paths))
     ignoring, steering = (each[:, each.mean(0).argmax()] for each in gains)

@@ -32,7 +32,8 @@ Chooser = Callable[[float, Tensor, Worth], Tensor]  # (t, nodes, worth) to [R or
 def can_induct(env: Env, risk: RiskMeasure) -> bool:
     forgets = risk.memoryless or not env.overrides("reward")
     euler = not (env.overrides("draw_noise") or has_fixed_step(env))
-    return len(env.x0) == 1 and forgets and euler and env.schema.limits is None
+    plain = env.schema.limits is None and not env.overrides("neutral_reward")
+    return len(env.x0) == 1 and forgets and euler and plain
 
 
 @cache

@@ -58,7 +58,7 @@ def check_on_fresh_paths(
 
     start = simulator.start(paths, budget)
     observed = Transitions.observed(simulator.rollout(explorer, start, times))
-    observed = observed.episodes(observed.finite())
+    observed = observed.with_neutral_reward(env).episodes(observed.finite())
     if observed.dt.shape[1] < paths / 2:
         return None
     result = check_on(value, q, observed)
@@ -111,7 +111,8 @@ def replayed(simulator: Simulator, observed: Transitions, nodes: int) -> Transit
     moved = simulator.step(states.flatten(), actions.flatten(0, 1), ends, noises.flatten(1, 2))
     successors = moved.map(lambda field: field.unflatten(1, (nodes, paths))[:, None])
     stretch = torch.full_like(states.t, length / nodes)
-    return Transitions(states, actions[None], successors, weights, stretch)
+    steps = Transitions(states, actions[None], successors, weights, stretch)
+    return steps.with_neutral_reward(simulator.env)
 
 
 def _test_functions(q: QFunction, states: State, deviation: Tensor) -> Tensor:

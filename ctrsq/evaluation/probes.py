@@ -11,7 +11,8 @@ from ctrsq.evaluation.baseline import precise_simulator
 from ctrsq.evaluation.control import Control
 from ctrsq.models import ValueFunction
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import Actor, State, time_grid
+from ctrsq.rollout import Actor, State, Totals, time_grid
+from ctrsq.rollout.totals import is_memoryless
 
 PILOT_PATHS = 256
 FINE = 250  # steps, above which a coarser grid is tried
@@ -51,10 +52,13 @@ class Prober:
         pilot = simulator.rollout(policy, simulator.start(PILOT_PATHS), self.times)
         outcomes = pilot.states.at(-1).payoff(env).double()
         usable = outcomes.isfinite() & ((outcomes > 0) | (not risk.positive))
-        self.outcomes = outcomes[usable] if usable.sum() > 1 else outcomes
+        kept = usable if usable.sum() > 1 else slice(None)
+        self.outcomes = outcomes[kept]
+        self.spread = Totals(self.outcomes, pilot.neutral_gains(env).double().sum(0)[kept]).spread()
+        self.memoryless = is_memoryless(env, risk)
         self.sizes = pilot.actions.flatten(0, 1).abs().nan_to_num().sort(0).values
         self.sizes = self.sizes[len(self.sizes) * 9 // 10]  # of the policy's actions, [m]
-        self.follows_budget = budget is not None and risk.has_budget and not risk.memoryless
+        self.follows_budget = budget is not None and risk.has_budget and not self.memoryless
         if budget is None or not self.follows_budget:
             budget = float(risk.budget(self.outcomes))
         self.budget = budget
@@ -90,7 +94,7 @@ class Prober:
         changes = changes[:, None, None].expand(*shape, -1).flatten(0, 3).to(self.simulator.like)
         width = math.prod(shape[1:])
         state = sites.state.map(lambda field: field.repeat_interleave(width, 0))
-        surprises = torch.zeros(len(state.t), dtype=torch.float64)
+        surprises, neutral = torch.zeros(2, len(state.t), dtype=torch.float64)
         for step, end in enumerate(self.times[1:]):
             lags = sites.hold * (1 + sites.undo), sites.hold, 0
             past, turned, due = (int((sites.step + lag <= step).sum()) * width for lag in lags)
@@ -110,10 +114,12 @@ class Prober:
                 noise = self._pairs(len(action) // shape[-1] // 2, bool(sign))
                 moved, surprise = control.step(self.simulator, here, action, end, noise)
                 surprises[rows] += surprise
+                neutral[rows] += here.neutral_gain(self.env, action, end)
                 for field, new in zip(here, moved, strict=True):
                     field.copy_(new)
         payoffs = (state.payoff(self.env).double() - self.budget).view(shape)
-        pair = torch.stack([self.risk.utility(payoffs), surprises.view(shape)]).mean(3)
+        worth = self.risk.utility(payoffs) + neutral.view(shape)
+        pair = torch.stack([worth, surprises.view(shape)]).mean(3)
         gains, controls = pair[..., 1:] - pair[..., :1]
         times = math.ceil(self.steps / sites.hold) * actions.dimension
         return _controlled(gains, controls) * times / self._marginal_utility(payoffs[..., 0])
@@ -131,8 +137,8 @@ class Prober:
             return self.policy(state._replace(net_reward=state.net_reward + ignored))
 
         start, draw = simulator.start(len(raised), raised), lambda: simulator.noise(paths)
-        payoffs, surprises = self.control.episodes(simulator, actor, start, self.times, draw)
-        worth = raised + self.risk.utility(payoffs - self.budget)
+        totals, surprises = self.control.episodes(simulator, actor, start, self.times, draw)
+        worth = raised + self.risk.utility(totals.outcomes - self.budget) + totals.neutral
         pair = torch.stack([worth, surprises]).view(2, paths, 2, -1).transpose(1, 2)
         return _controlled(*(pair[..., 1:] - pair[..., :1]))
 
@@ -140,7 +146,7 @@ class Prober:
         """What turns money into utility. An exponential one's comes from the probed paths, as the
         worst of them may dwarf all that the pilot saw.
         """
-        if self.risk.memoryless:
+        if self.memoryless:
             return self.risk.slope(payoffs).nanmean()
         return 1.0 if self.risk.has_budget else self.risk.slope(self.risk.score(self.outcomes))
 
@@ -179,7 +185,8 @@ class Prober:
     def _outcomes(self, noises: Tensor) -> Tensor:
         times, start = time_grid(self.env.horizon, len(noises)), self.simulator.start(PILOT_PATHS)
         draw = iter(noises).__next__
-        return Control(None).episodes(self.simulator, self.policy, start, times, draw)[0]
+        totals, _ = Control(None).episodes(self.simulator, self.policy, start, times, draw)
+        return totals.outcomes + totals.neutral
 
 
 def _controlled(gains: Tensor, controls: Tensor) -> Tensor:

@@ -22,7 +22,8 @@ from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.evaluation.control import Control
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import Actor, Simulator, time_grid
+from ctrsq.rollout import Actor, Simulator, Totals, time_grid
+from ctrsq.rollout.totals import check_measure
 
 _CHUNK = 8192
 _HEAD_CHUNKS = 16
@@ -33,7 +34,7 @@ _STREAM = 0x5C0BE5  # mixed into the seed, so that no path was seen in training
 
 @dataclass(frozen=True)
 class Score:
-    """One policy's result. `mean` and `std` describe the outcome."""
+    """One policy's result. `mean` and `std` describe the outcome, without the neutral reward."""
 
     name: str
     objective: float
@@ -46,6 +47,7 @@ class Score:
     worst_path: float  # how far the worst path, or mirrored pair, lowers the objective by itself
     outcomes: Tensor = field(repr=False)  # at most 20,000, for histograms
     paired_se: dict[str, float] = field(repr=False)  # of the difference from each other policy
+    neutral: float = 0.0  # the mean neutral reward, which the objective includes
 
     def minus(self, other: "Score") -> tuple[float, float]:
         """The difference from a policy that was scored in the same call, and its standard error."""
@@ -56,6 +58,7 @@ class _Chunk(NamedTuple):
     """Up to 8,192 paths, in float64 on the CPU."""
 
     outcomes: Tensor  # [actors, paths]
+    neutral: Tensor  # [actors, paths]
     martingale: Tensor  # [paths], the sum of the first actor's surprises
 
 
@@ -81,6 +84,7 @@ def score_policies(
 
     `control` holds a J of the first actor's, however rough.
     """
+    check_measure(env, risk)
     paths = default_paths(env) if paths is None else paths
     paths = checks.count("paths", paths, most=checks.MAX_PATHS)
     if paths == 1:
@@ -106,15 +110,16 @@ def _chunks(
     control: Control | None,
 ) -> Iterator[_Chunk]:
     for done in range(0, paths, _CHUNK):
-        rows: list[Tensor] = []
+        rows: list[Totals] = []
         size = min(_CHUNK, paths - done)
         martingale = torch.zeros(size, dtype=torch.float64)
         for (name, actor), simulator in zip(actors.items(), simulators, strict=True):
             if control is None or rows:
-                outcomes = simulator.outcomes(actor, simulator.start(size)).cpu()
+                totals = simulator.totals(actor, simulator.start(size))
             else:
-                outcomes, martingale = _controlled(control, simulator, actor, size)
-            if broken := int((~outcomes.isfinite()).sum()):
+                totals, martingale = _controlled(control, simulator, actor, size)
+            outcomes, neutral = (part.cpu() for part in totals)
+            if broken := int((~(outcomes + neutral).isfinite()).sum()):
                 raise CtrsqError(
                     f"The policy {name!r} gives NaN or infinite outcomes on {broken:,} of "
                     f"{len(outcomes):,} paths. Limit the actions, or use more steps."
@@ -124,11 +129,14 @@ def _chunks(
                 risk.check_outcomes(outcomes)
             except CtrsqError as error:
                 raise CtrsqError(f"The policy {name!r} cannot be scored: {error}") from None
-            rows.append(outcomes)
-        yield _Chunk(torch.stack(rows), martingale)
+            rows.append(Totals(outcomes, neutral))
+        each_outcome, each_neutral = map(torch.stack, zip(*rows, strict=True))
+        yield _Chunk(each_outcome, each_neutral, martingale.cpu())
 
 
-def _controlled(control: Control, simulator: Simulator, actor: Actor, size: int) -> _Chunk:
+def _controlled(
+    control: Control, simulator: Simulator, actor: Actor, size: int
+) -> tuple[Totals, Tensor]:
     """One actor's paths, on the noise that `Simulator.outcomes` would draw."""
 
     def draw() -> Tensor:
@@ -136,8 +144,7 @@ def _controlled(control: Control, simulator: Simulator, actor: Actor, size: int)
         return torch.cat([noise, -noise]) if simulator.antithetic else noise
 
     times = time_grid(simulator.env.horizon, simulator.env.steps)
-    outcomes, martingale = control.episodes(simulator, actor, simulator.start(size), times, draw)
-    return _Chunk(outcomes.cpu(), martingale.cpu())
+    return control.episodes(simulator, actor, simulator.start(size), times, draw)
 
 
 class _Tally:
@@ -148,26 +155,29 @@ class _Tally:
         outcomes = torch.cat([chunk.outcomes for chunk in head], 1)
         self.kept = outcomes[:, :_KEPT].clone()
         self.budget, self.near = risk.budget(outcomes), risk.score(outcomes)
-        self.centre = self._terms(outcomes).mean(-1)
+        self.centre = torch.cat([self._terms(chunk) for chunk in head], -1).mean(-1)
         self.slopes = _cross_fitted_slopes(
-            torch.cat([self._draws(self._terms(chunk.outcomes)) for chunk in head], -1),
+            torch.cat([self._draws(self._terms(chunk)) for chunk in head], -1),
             torch.cat([self._draws(chunk.martingale) for chunk in head]),
         )
         self.total = torch.zeros_like(self.centre)
         self.moments = torch.zeros_like(self.centre)  # the outcome's first two, uncontrolled
+        self.neutral = torch.zeros_like(self.budget)
         self.lowest = torch.full_like(self.budget, math.inf)
         self.products = torch.zeros(2, len(outcomes), len(outcomes), dtype=torch.float64)
 
-    def _terms(self, outcomes: Tensor) -> Tensor:
-        """The utility and the outcome, [2, actors, paths]."""
-        return torch.stack([self.risk.utility(outcomes - self.budget[:, None]), outcomes])
+    def _terms(self, chunk: _Chunk) -> Tensor:
+        """The utility with the neutral reward, and the outcome, [2, actors, paths]."""
+        utility = self.risk.utility(chunk.outcomes - self.budget[:, None])
+        return torch.stack([utility + chunk.neutral, chunk.outcomes])
 
     def _draws(self, terms: Tensor) -> Tensor:
         """Independent terms: a chunk's own, or the means of its mirrored pairs."""
         return terms.unflatten(-1, (2, -1)).mean(-2) if self.paired else terms
 
     def add(self, chunk: _Chunk) -> None:
-        terms = self._terms(chunk.outcomes) - self.centre[..., None]
+        terms = self._terms(chunk) - self.centre[..., None]
+        self.neutral += chunk.neutral.sum(-1)
         self.paths += terms.shape[-1]
         self.moments += torch.stack([terms[1].sum(-1), terms[1].square().sum(-1)])
         draws = _less_control(self._draws(terms), self._draws(chunk.martingale), self.slopes)
@@ -203,6 +213,7 @@ class _Tally:
                 worst_path=float(worst[i]),
                 outcomes=self.kept[i],
                 paired_se=dict(zip(names, paired[i].tolist(), strict=True)),
+                neutral=float(self.neutral[i]) / self.paths,
             )
             for i, name in enumerate(names)
         }

@@ -4,12 +4,11 @@ import copy
 import math
 
 import torch
-from torch import Tensor
 
 from ctrsq.envs import Env
 from ctrsq.models import QFunction
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import Simulator
+from ctrsq.rollout import Simulator, Totals
 from ctrsq.rollout.engine import coarse_grid
 
 PATHS, MOST_STEPS = 2048, 100
@@ -25,16 +24,16 @@ def better_of_first_and_last(env: Env, risk: RiskMeasure, q: QFunction, budget: 
     first = copy.deepcopy(q)
     first.scales.freedom.zero_()
     with torch.random.fork_rng(devices=[]):  # asking for the policy must not change what follows
-        outcomes = torch.stack([_outcomes(env, each, budget) for each in (first, q)])
-    if not outcomes.isfinite().all() or (risk.positive and outcomes.min() <= 0):
+        held, free = (_totals(env, each, budget) for each in (first, q))
+    lead = held.score(risk) - free.score(risk)
+    if not lead.isfinite():
         return q
-    error = risk.influence(outcomes).diff(dim=0).std() / math.sqrt(PATHS)
-    held, free = risk.score(outcomes)
-    return first if held - free > 4 * error else q
+    error = (held.influence(risk) - free.influence(risk)).std() / math.sqrt(PATHS)
+    return first if lead > 4 * error else q
 
 
-def _outcomes(env: Env, q: QFunction, budget: float) -> Tensor:
+def _totals(env: Env, q: QFunction, budget: float) -> Totals:
     like = q.scales.center
     simulator = Simulator(env, dtype=like.dtype, device=like.device)
     times = coarse_grid(env, MOST_STEPS)
-    return simulator.outcomes(lambda state: q(state).mode, simulator.start(PATHS, budget), times)
+    return simulator.totals(lambda state: q(state).mode, simulator.start(PATHS, budget), times)

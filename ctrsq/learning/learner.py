@@ -70,6 +70,11 @@ class Learner:
         dtype = torch.float64 if settings.dtype == "float64" else torch.float32
         like = torch.empty(0, dtype=dtype, device=device)
         check_rewards(env, like)
+        if log is not None and env.overrides("neutral_reward"):
+            raise CtrsqError(
+                f"{type(env).__name__} has a neutral_reward, which cannot be learned from a log. "
+                "Leave data out, to learn from the env's own dynamics."
+            )
         self.env, self.risk, self.settings, self.log = env, risk, settings, log
         self.seed = checks.count("seed", seed, least=0, most=2**32 - 1)
         single_steps = log is not None or settings.increments != "mirrored"
@@ -213,7 +218,8 @@ class Learner:
         if self.risk.positive:
             outcomes = outcomes[outcomes > 0] if (outcomes > 0).any() else outcomes
         self.risk.check_outcomes(outcomes)
-        budget, value = ranks.average([self.risk.budget(outcomes), self.risk.score(outcomes)])
+        value = self.risk.score(outcomes) + episodes.of_policy().neutral_to_come()[0].mean()
+        budget, value = ranks.average([self.risk.budget(outcomes), value])
         self.plan = Plan(budget.item(), value.item())
         extent = units.measure(self.scales, episodes, self.payoff)
         units.set_scales(self.scales, extent)

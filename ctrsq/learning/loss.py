@@ -12,7 +12,7 @@ CHUNK = 12_000  # states valued at once, so that the work stays in the cache
 
 
 class Increments(NamedTuple):
-    """The terms of δ = J(next) − J − q·Δt. Only `value` and `q` carry gradients."""
+    """The terms of δ = J(next) − J + (b₁n − q)·Δt. Only `value` and `q` carry gradients."""
 
     value: Tensor  # [K, B], J, in the valuation's unit
     q: Tensor  # [P, K, B]
@@ -33,6 +33,8 @@ def increments(value: ValueFunction, q: QFunction, steps: Transitions) -> Increm
             some = slice(first, first + together)
             changes = value(steps.successors.at(some)).value - now
             change += (steps.weights[some, None] * changes).sum(0) / unit
+        if steps.neutral is not None:
+            change += steps.neutral / unit
         delta = change.to(rates.dtype) - rates * steps.dt
     return Increments((now / unit).to(rates.dtype), rates, delta, valuation, action_values)
 

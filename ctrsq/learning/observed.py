@@ -29,7 +29,8 @@ class SingleSteps(Source):
         if ranks.average([finite.double().mean()])[0] >= 0.5 and not finite.all():
             steps, ends = steps.episodes(finite), ends.at(finite)
         self._steps = steps
-        return Episodes(steps.states, ends, steps.states.net_reward[0])
+        neutral = None if steps.neutral is None else steps.neutral[0]
+        return Episodes(steps.states, ends, steps.states.net_reward[0], neutral=neutral)
 
     def learn(self, value: ValueFunction, q: QFunction, rate: float) -> Tensor:
         return update(value, q, self._steps, rate)
@@ -49,7 +50,7 @@ class Observed(SingleSteps, Simulated):
 
         times = time_grid(self.horizon, self.strides)
         trajectory = self.simulator.rollout(explorer, self.start(budgets), times)
-        steps = Transitions.observed(trajectory)
+        steps = Transitions.observed(trajectory).with_neutral_reward(self.simulator.env)
         self.refine(lambda state: q(state).mode, steps.states.flatten())
         return steps, trajectory.states.at(-1)
 

@@ -76,7 +76,8 @@ def play(
     def draw(state: State) -> Tensor:
         return q(state).sample(temperature * state.discount_factor, simulator.generator)
 
-    return Transitions.observed(simulator.rollout(draw, simulator.start(len(temperature), budget)))
+    trajectory = simulator.rollout(draw, simulator.start(len(temperature), budget))
+    return Transitions.observed(trajectory).with_neutral_reward(simulator.env)
 
 
 def ascend(

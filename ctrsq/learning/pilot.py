@@ -9,7 +9,7 @@ from ctrsq.errors import CtrsqError
 from ctrsq.learning import ranks
 from ctrsq.models import Scales
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import Simulator, State
+from ctrsq.rollout import Simulator, State, Totals
 
 PATHS = 128  # for each trial action
 RANGE = 25.0  # sizes from e^−25 to e^25 are searched
@@ -84,19 +84,19 @@ class ActionSearch:
         """
         scales, held = self.scales, offsets.repeat_interleave(PATHS, 0)
         state = self.simulator.start(len(held))
+        env, neutral = self.simulator.env, torch.zeros_like(state.t, dtype=torch.float64)
         for step, (end, noise) in enumerate(zip(self.times[1:], self.noise, strict=True)):
             away = (state.x - scales.origin).unflatten(0, (len(offsets), PATHS))
             reaction = away @ (scales.feedback if feedbacks is None else feedbacks)
             wobble = 0 if wobbles is None else wobbles[step * len(wobbles) // len(self.noise)]
             action = constant_offset(scales, state, held + reaction.flatten(0, 1) + wobble)
+            neutral += state.neutral_gain(env, action, end)
             state = self.simulator.step(state, action, end, noise.repeat(len(offsets), 1))
         self.episodes += len(held)
         self.last = state.x
-        outcomes = state.payoff(self.simulator.env).double().view(len(offsets), PATHS)
-        valid = outcomes.isfinite() & (outcomes > 0 if self.risk.positive else True)
-        scores = self.risk.score(torch.where(valid, outcomes, 1.0))
-        scores = torch.where(valid.all(-1) & scores.isfinite(), scores, -torch.inf)
-        scores, spreads = ranks.average([scores, outcomes.std(-1).nan_to_num(0.0, 0.0)])
+        totals = Totals(state.payoff(env).double(), neutral).split(len(offsets))
+        spreads = totals.spread().nan_to_num(0.0, 0.0)
+        scores, spreads = ranks.average([totals.score(self.risk), spreads])
         if feedbacks is None and scores.max() > self.best_score:
             self.best_score = float(scores.max())
             self.best_offset = self._inside(offsets[scores.argmax()])

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ctrsq.envs import Env
 from ctrsq.rollout import State, Trajectory
 
 
@@ -20,6 +21,7 @@ class Transitions(NamedTuple):
     successors: State  # [S, P, K, B]
     weights: Tensor  # [S, K, B], summing to 1 over S
     stretch: Tensor  # [K, B], how many of the episode's steps each of these stands for
+    neutral: Tensor | None = None  # [P, K, B], each step's b₁·n·Δt, if there is a neutral reward
 
     @staticmethod
     def observed(trajectory: Trajectory) -> "Transitions":
@@ -29,6 +31,12 @@ class Transitions(NamedTuple):
         return Transitions(
             states.at(slice(-1)), actions[None], successors, weights, torch.ones_like(states.t[1:])
         )
+
+    def with_neutral_reward(self, env: Env) -> "Transitions":
+        if not env.overrides("neutral_reward"):
+            return self
+        ends = self.successors.t[0, 0]
+        return self._replace(neutral=self.states.neutral_gain(env, self.actions, ends))
 
     @property
     def dt(self) -> Tensor:
@@ -42,6 +50,7 @@ class Transitions(NamedTuple):
             self.successors.at((slice(None), slice(None), slice(None), index)),
             self.weights[:, :, index],
             self.stretch[:, index],
+            None if self.neutral is None else self.neutral[:, :, index],
         )
 
     def split(self, parts: int) -> list["Transitions"]:

@@ -8,7 +8,7 @@ from torch import Tensor
 from ctrsq.learning import ranks
 from ctrsq.models import Scales
 from ctrsq.models.base import Payoff
-from ctrsq.rollout import State
+from ctrsq.rollout import State, Totals
 
 SLACK = 3.0  # the factor by which a scale may be off before it is changed
 EXPLORED = 0.5  # the share of the exploring paths' spread that a state's scale has at least
@@ -22,18 +22,31 @@ class Episodes(NamedTuple):
     start: Tensor  # [B], b₀ at each episode's start
     plain: slice = slice(None)  # the episodes that show where the policy goes, if not all do
     kicked: Tensor | None = None  # [B, d], the states from which the others were restarted
+    neutral: Tensor | None = None  # [K, B], each step's neutral reward
 
     def without(self, lost: Tensor) -> "Episodes":
         """With a sound episode in the place of each of those that are `lost` [B]."""
         index = torch.arange(len(lost), device=lost.device)
-        index = torch.where(lost, lost.long().argmin(), index)
-        states, ends = self.states.at((slice(None), index)), self.ends.at(index)
-        return self._replace(states=states, ends=ends, start=self.start[index])
+        return self._some(torch.where(lost, lost.long().argmin(), index))
 
     def of_policy(self) -> "Episodes":
-        index = self.plain
-        return Episodes(
-            self.states.at((slice(None), index)), self.ends.at(index), self.start[index]
+        return self._some(self.plain)._replace(plain=slice(None), kicked=None)
+
+    def neutral_to_come(self) -> Tensor:
+        """[K, B], from each state on."""
+        if self.neutral is None:
+            return torch.zeros_like(self.states.t)
+        return self.neutral.flip(0).cumsum(0).flip(0)
+
+    def totals(self, payoff: Payoff) -> Totals:
+        return Totals((payoff(self.ends) - self.start).double(), self.neutral_to_come()[0].double())
+
+    def _some(self, index: slice | Tensor) -> "Episodes":
+        return self._replace(
+            states=self.states.at((slice(None), index)),
+            ends=self.ends.at(index),
+            start=self.start[index],
+            neutral=None if self.neutral is None else self.neutral[:, index],
         )
 
 
@@ -112,11 +125,11 @@ def _measure(episodes: Episodes, payoff: Payoff) -> tuple[Extent, Tensor]:
     payoffs, last = payoff(states), payoff(episodes.ends)
     extras = torch.stack([states.net_reward, payoffs - states.net_reward], -1)
     low, center, high = quantiles(torch.cat([states.x, extras], -1).flatten(0, 1), 0.05, 0.5, 0.95)
-    (gain,) = quantiles((last - payoffs).abs().flatten(), 0.8)
-    outcomes = last - episodes.start
-    outcomes = outcomes.clamp(*quantiles(outcomes, 0.005, 0.995)).double()
+    (gain,) = quantiles(((last - payoffs).abs() + episodes.neutral_to_come().abs()).flatten(), 0.8)
+    trimmed = (part.clamp(*quantiles(part, 0.005, 0.995)) for part in episodes.totals(payoff))
+    outcome = torch.hypot(*(part.std(correction=0) for part in trimmed))
     center, spread, outcome, gain, middle = ranks.average(
-        [center, (high - low) / 3.3, outcomes.std(correction=0).to(gain), gain, (low + high) / 2]
+        [center, (high - low) / 3.3, outcome.to(gain), gain, (low + high) / 2]
     )
     outcome = torch.maximum(outcome, 0.02 * gain)
     spread[-2:] = torch.maximum(spread[-2:], outcome)

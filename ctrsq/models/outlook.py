@@ -17,19 +17,20 @@ class Outlook(ValueFunction):
     """J = E φ(b₀ + b₁(h(x) + gain + risk·Z)), Z normal, with a network giving gain and risk.
 
     Both vanish at the horizon, so the terminal condition is exact and a kink in φ is smoothed
-    before it. Where φ is invertible, the gain alone can express any J. The soft normalisation adds
-    the entropy that is yet to come.
+    before it. Where φ is invertible, the gain alone can express any J. What counts outside φ is
+    added, and vanishes at the horizon too: the neutral reward that is yet to come, and under the
+    soft normalisation the entropy.
     """
 
     def __init__(self, scales: Scales, risk: RiskMeasure, payoff: Payoff) -> None:
         super().__init__()
         self.scales, self.risk, self.payoff = scales, risk, payoff
         self.soft = scales.problem.temperature > 0
-        self.extras = (not risk.invertible) + self.soft
+        self.extras = (not risk.invertible) + 2 * scales.problem.neutral + self.soft
 
     @abstractmethod
     def heads(self, state: State, terminal: Tensor) -> tuple[Tensor, Tensor]:
-        """The gain [...] in money, and [extras, ...] numbers of order one for risk and entropy.
+        """The gain [...] in money, and [extras, ...] numbers of order one for the rest.
 
         `terminal` is b₁h(x), standardised.
         """
@@ -47,6 +48,13 @@ class Outlook(ValueFunction):
         else:
             std = scales.outcome_spread * discount_factor * left.sqrt() * (extras[0] + 0.7).abs()
             valuation = Valuation(self.risk.smoothed(mean, std.double()))
+        if scales.problem.neutral:
+            steady, sudden = extras[int(not self.risk.invertible) :][:2]
+            to_come = scales.gain_spread * left * (steady + 0.3 * sudden / (left + SUDDEN))
+            # One more of money is worth φ′ inside the measure, and 1 outside it.
+            valuation = Valuation(
+                valuation.value + discount_factor * to_come, (valuation.unit + 1) / 2
+            )
         if not self.soft:
             return valuation
         entropy = scales.problem.temperature * scales.problem.horizon * left * extras[-1]

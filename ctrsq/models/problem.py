@@ -10,6 +10,7 @@ from ctrsq.envs import ActionSet, Env, Weights
 from ctrsq.envs.schema import Schema
 from ctrsq.errors import CtrsqError
 from ctrsq.risk import Linear, MeanVariance, RiskMeasure
+from ctrsq.rollout.totals import check_measure, is_memoryless
 
 LOOSE_LIMITS = 25.0  # weights that may range this far behave like unlimited ones
 
@@ -30,9 +31,11 @@ class Problem:
     temperature: float  # τ of the soft normalisation, or 0 for the hard one
     schema: Schema = Schema()  # noqa: RUF009 (frozen)
     compact: bool = False  # use the small networks that suit noisy single steps
+    neutral: bool = False  # there is a reward outside the risk measure
 
     @classmethod
     def of(cls, env: Env, risk: RiskMeasure, temperature: float = 0.0) -> "Problem":
+        check_measure(env, risk)
         actions = env.actions
         if temperature and env.schema.limits:
             raise CtrsqError("trainer.entropy does not work with limits that depend on the state.")
@@ -50,11 +53,12 @@ class Problem:
             actions=actions,
             amounts=isinstance(actions, Weights) and loose and not risk.positive,
             # Entropy is added in units of utility, so only a linear φ lets b₀ factor out of it.
-            memoryless=isinstance(risk, Linear) if temperature else risk.memoryless,
+            memoryless=isinstance(risk, Linear) if temperature else is_memoryless(env, risk),
             self_financing=env.self_financing,
             variance_aversion=risk.alpha if type(risk) is MeanVariance else None,
             temperature=temperature,
             schema=env.schema,
+            neutral=env.overrides("neutral_reward"),
         )
 
     def project(self, action: Tensor, x: Tensor) -> Tensor:

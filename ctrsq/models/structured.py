@@ -84,6 +84,7 @@ class Structured(Model):
             "a portfolio without contributions": problem.self_financing,
             "unlimited weights": problem.actions.unlimited,
             "the mean-variance measure (oce=mv)": problem.variance_aversion is not None,
+            "an env with no neutral_reward": not problem.neutral,
             "the hard normalisation": not problem.temperature,
         }
         missing = [need for need, met in needs.items() if not met]

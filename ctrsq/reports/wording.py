@@ -76,6 +76,11 @@ def score_notes(figures: Summary) -> list[str]:
     if not figures["policies"]:
         return [figures["scoring_error"]] if figures.get("scoring_error") else []
     notes = [f"All on the same {figures['eval_paths']:,} fresh paths; ± is one standard error."]
+    if "neutral" in figures:
+        notes.append(
+            "The objective includes the mean neutral reward, which for the learned policy is "
+            f"{number(figures['neutral'])}. The mean and std are those of the outcome without it."
+        )
     if figures["gap"] is None:
         notes.append("No reference solution is known for this problem.")
     else:

@@ -1,6 +1,7 @@
 """The augmented SDE, a whole batch of paths a step."""
 
 from ctrsq.rollout.engine import Actor, Simulator, coarse_grid, time_grid
+from ctrsq.rollout.totals import Totals
 from ctrsq.rollout.trajectory import State, Trajectory
 
-__all__ = ["Actor", "Simulator", "State", "Trajectory", "coarse_grid", "time_grid"]
+__all__ = ["Actor", "Simulator", "State", "Totals", "Trajectory", "coarse_grid", "time_grid"]

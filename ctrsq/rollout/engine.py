@@ -9,6 +9,7 @@ from ctrsq.envs import Env
 from ctrsq.envs.contract import check_dynamics, check_jumps, check_rewards, has_fixed_step
 from ctrsq.errors import CtrsqError
 from ctrsq.rollout.jumps import Jumps
+from ctrsq.rollout.totals import Totals
 from ctrsq.rollout.trajectory import State, Trajectory
 
 Actor = Callable[[State], Tensor]  # a batch of states [B] to actions [B, m]
@@ -142,10 +143,14 @@ class Simulator:
 
     def outcomes(self, actor: Actor, start: State, times: Tensor | None = None) -> Tensor:
         """Each path's discounted rewards Z [B] in float64, in memory that does not grow with K."""
-        state = start
-        for _, state in self.walk(actor, start, times):  # noqa: B007
-            pass
-        return state.payoff(self.env).double() - start.net_reward.double()
+        return self.totals(actor, start, times).outcomes
+
+    def totals(self, actor: Actor, start: State, times: Tensor | None = None) -> Totals:
+        """The same, with each path's neutral reward."""
+        state, neutral = start, torch.zeros_like(start.t, dtype=torch.float64)
+        for action, after in self.walk(actor, start, times):
+            neutral, state = neutral + state.neutral_gain(self.env, action, after.t), after
+        return Totals(state.payoff(self.env).double() - start.net_reward.double(), neutral)
 
     def _step(self, state: State, action: Tensor, end: Tensor, noise: Tensor) -> State:
         if self._jumps is None:

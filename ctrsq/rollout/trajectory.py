@@ -49,9 +49,27 @@ class State(NamedTuple):
         terminal = env.terminal_reward(self.x.reshape(-1, self.x.shape[-1]))
         return self.net_reward + self.discount_factor * terminal.reshape(self.t.shape)
 
+    def neutral_gain(self, env: Env, action: Tensor, end: Tensor) -> Tensor:
+        """b₁·n·Δt: the neutral reward of holding `action` until `end`.
+
+        For states [...], `action` is [..., m], or several [P, ..., m].
+        """
+        shape = action.shape[:-1]
+        if not env.overrides("neutral_reward"):
+            return self.t.new_zeros(shape)
+        if limits := env.schema.limits:
+            action = limits.clamp(action, self.x, env.actions)
+        t, x = self.t.expand(shape).flatten(), self.x.expand(*shape, -1).flatten(0, -2)
+        rate = env.neutral_reward(t, x, action.flatten(0, -2)).to(t.dtype)
+        return self.discount_factor * (end - self.t) * rate.reshape(shape)
+
 
 class Trajectory(NamedTuple):
     """B episodes of K steps. A shorter episode is padded with steps of zero length."""
 
     states: State  # [K + 1, B]
     actions: Tensor  # [K, B, m]
+
+    def neutral_gains(self, env: Env) -> Tensor:
+        """[K, B], of each step."""
+        return self.states.at(slice(-1)).neutral_gain(env, self.actions, self.states.t[1:])

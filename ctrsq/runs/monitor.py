@@ -13,7 +13,7 @@ from ctrsq.evaluation.references import structured_parameters
 from ctrsq.evaluation.references.base import is_plain_portfolio
 from ctrsq.evaluation.references.mean_variance import exact_objective
 from ctrsq.models import Structured
-from ctrsq.rollout import Actor, Simulator, coarse_grid
+from ctrsq.rollout import Actor, Simulator, Totals, coarse_grid
 from ctrsq.runs.events import Row, Run
 
 PATHS = 4096
@@ -42,29 +42,29 @@ class Monitor:
         exact = exact_objective(self.env, self.risk, policy) if reference else None
         if reference and exact is not None:
             return {"objective": exact, "gap": reference.value - exact, "gap_se": 0.0}
-        outcomes = self._outcomes(policy)
-        if outcomes is None:
+        totals = self._totals(policy)
+        if totals is None:
             return {}
-        objective = float(self.risk.score(outcomes))
+        objective = float(totals.score(self.risk))
         if reference is None or self._best is None:
             return {"objective": objective}
-        gap = float(self.risk.score(self._best)) - objective
-        differences = self.risk.influence(self._best) - self.risk.influence(outcomes)
+        gap = float(self._best.score(self.risk)) - objective
+        differences = self._best.influence(self.risk) - totals.influence(self.risk)
         error = float(differences.std()) / math.sqrt(PATHS)
         return {"objective": reference.value - gap, "gap": gap, "gap_se": error}
 
     @cached_property
-    def _best(self) -> Tensor | None:
-        return self._outcomes(self.run.reference.policy) if self.run.reference else None
+    def _best(self) -> Totals | None:
+        return self._totals(self.run.reference.policy) if self.run.reference else None
 
-    def _outcomes(self, actor: Actor) -> Tensor | None:
+    def _totals(self, actor: Actor) -> Totals | None:
         """None where the risk measure cannot score them."""
         like, seed = self.run.learner.like, self.run.job.seed ^ _STREAM
         simulator = Simulator(self.env, seed, dtype=like.dtype, device=like.device)
         times = coarse_grid(self.env, STEPS)
-        outcomes = simulator.outcomes(actor, simulator.start(PATHS), times).cpu()
-        invalid = ~outcomes.isfinite() | ((outcomes <= 0) & self.risk.positive)
-        return None if invalid.any() else outcomes
+        parts = simulator.totals(actor, simulator.start(PATHS), times)
+        totals = Totals(*(part.cpu() for part in parts))
+        return totals if totals.score(self.risk).isfinite() else None
 
 
 def entries(parameters: dict[str, Tensor]) -> dict[str, float]:

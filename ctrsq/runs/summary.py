@@ -108,6 +108,7 @@ def compare(trial: Trial) -> tuple[dict[str, Score], Summary]:
         return {}, _UNSCORED | {"policies": {}, "scoring_error": str(error)}
     policies = {
         name: {key: getattr(each, key) for key in _OWN}
+        | ({"neutral": each.neutral} if env.overrides("neutral_reward") else {})
         | ({"action": actions[name].tolist()} if name in actions else {})
         for name, each in scores.items()
     }

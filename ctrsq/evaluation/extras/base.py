@@ -13,7 +13,7 @@ from ctrsq.evaluation.hosting import on_cpu
 from ctrsq.evaluation.references.base import behaves_as
 from ctrsq.evaluation.scoring import Score
 from ctrsq.risk import Exponential, RiskMeasure
-from ctrsq.rollout import Actor
+from ctrsq.rollout import Actor, Totals
 
 _PATHS = 2048
 _NEUTRAL = 1e-9
@@ -39,14 +39,14 @@ class Extras:
         if behaves_as(self.risk, Exponential):
             return self.risk.alpha
 
-        def outcomes(aversion: float) -> Tensor:
+        def totals(aversion: float) -> Totals:
             simulator = precise_simulator(self.env, self.seed)
-            return simulator.outcomes(as_actor(partial(rule, aversion)), simulator.start(_PATHS))
+            return simulator.totals(as_actor(partial(rule, aversion)), simulator.start(_PATHS))
 
-        spread = float(outcomes(_NEUTRAL).std()) or 1.0
+        spread = float(totals(_NEUTRAL).spread()) or 1.0
         aversions = [3.0**power / spread for power in range(-4, 5)]
-        scores = self.risk.score(torch.stack([outcomes(each) for each in aversions]))
-        return aversions[int(scores.nan_to_num(-torch.inf).argmax())]
+        scores = torch.stack([totals(each).score(self.risk) for each in aversions])
+        return aversions[int(scores.argmax())]
 
 
 @singledispatch

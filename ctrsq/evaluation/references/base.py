@@ -11,7 +11,7 @@ from ctrsq.rollout import Actor
 T = TypeVar("T")
 
 _DYNAMICS = ("drift", "diffusion", "next_state", "jump_rate", "jump_size", "draw_noise")
-_DEFINING = (*_DYNAMICS, "reward", "terminal_reward", "utility", "score")
+_DEFINING = (*_DYNAMICS, "reward", "neutral_reward", "terminal_reward", "utility", "score")
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""The increments δ = J(next) − J − q·Δt, with the noise of the step averaged out by replays."""
+"""The increments δ = J(next) − J + (b₁n − q)·Δt, with the step's noise averaged out by replays."""
 
 import torch
 from torch import Tensor
@@ -23,7 +23,7 @@ def expected_change(
     directions: int,
     steepest: float,
 ) -> Tensor:
-    """E J(next) − J in money [P, N], from `states` [N] under each of `actions` [P, N, m].
+    """E J(next) − J + b₁nΔt in money [P, N], from `states` [N] under `actions` [P, N, m].
 
     `turns` and `directions` are those of `replay_rule`, and `steepest` that of `_tempered`.
     """
@@ -34,7 +34,9 @@ def expected_change(
         some = slice(first, first + together)
         here, rule = states.at(some), (noises[:, some], weights[:, some])
         successors, chances = simulator.replay(here, actions[:, some], ends[some], *rule)
-        changes = _tempered(value(here), value(successors), steepest)
+        neutral = here.neutral_gain(simulator.env, actions[:, some], ends[some])
+        after = value(successors)
+        changes = _tempered(value(here), after._replace(value=after.value + neutral), steepest)
         parts.append((chances * changes).sum(0).to(ends))
     return torch.cat(parts, 1)
 

@@ -18,7 +18,7 @@ from ctrsq.learning.units import Episodes
 from ctrsq.models import QFunction, ValueFunction
 from ctrsq.models.base import Payoff
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import Simulator, State
+from ctrsq.rollout import Simulator, State, Trajectory
 
 MOST_NUMBERS = 200_000_000  # in the states and noises of an iteration's paths
 LAST_STRIDE = 0.25  # of the mean length, where strides are coarser than steps
@@ -170,7 +170,9 @@ class Replayed(Simulated):
         states = self.trail.states
         plain, first = slice(0, None, PLAIN), self.trail.first.clamp(min=0)
         kicked = states.x[first, torch.arange(len(first), device=first.device)]
-        return Episodes(states.at(slice(-1)), states.at(-1), start.net_reward, plain, kicked)
+        neutral = Trajectory(states, self.trail.actions).neutral_gains(self.simulator.env)
+        ends = states.at(-1)
+        return Episodes(states.at(slice(-1)), ends, start.net_reward, plain, kicked, neutral)
 
     def _visits(self, paths: int) -> Tensor:
         """The steps [strides + 1, paths] at which paths stop: all, or more of the late ones."""
@@ -184,11 +186,10 @@ class Replayed(Simulated):
 
     def _score(self, episodes: Episodes) -> tuple[float, float]:
         """The objective on the plain paths, and its standard error."""
-        plain = episodes.of_policy()
-        outcomes = (plain.ends.payoff(self.simulator.env) - plain.start).double()
-        score = self.risk.score(outcomes).nan_to_num(-math.inf, -math.inf, -math.inf)
-        error = self.risk.influence(outcomes).std(correction=0).nan_to_num(0.0, 0.0)
-        score, error = ranks.average([score, error / math.sqrt(len(outcomes) * ranks.count())])
+        totals = episodes.of_policy().totals(lambda state: state.payoff(self.simulator.env))
+        error = totals.influence(self.risk).std(correction=0).nan_to_num(0.0, 0.0)
+        error = error / math.sqrt(len(totals.outcomes) * ranks.count())
+        score, error = ranks.average([totals.score(self.risk), error])
         return float(score), float(error)
 
 

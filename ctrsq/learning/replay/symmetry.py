@@ -28,24 +28,26 @@ def additive_states(simulator: Simulator, trail: Trail, spread: Tensor) -> Tenso
     shifts = SHIFTS * torch.linspace(1, -1, len(ends)).to(noises) ** 3
     tolerance = 1000 * torch.finfo(noises.dtype).eps
 
-    def replay(start: State) -> tuple[State, Tensor]:
+    def replay(start: State) -> tuple[State, Tensor, Tensor]:
         generator.set_state(seed)
-        return simulator.replay(start, actions, ends, noises, torch.ones_like(ends[None]))
+        after, weights = simulator.replay(start, actions, ends, noises, torch.ones_like(ends[None]))
+        return after, weights, start.neutral_gain(env, actions, ends)
 
     def close(one: Tensor, other: Tensor, scale: Tensor) -> bool:
         return bool(((one - other).abs() <= tolerance * (scale + other.abs())).all())
 
-    (plain, chances), payoff = replay(states), states.payoff(env)
+    (plain, chances, neutral), payoff = replay(states), states.payoff(env)
     worths = torch.full_like(spread[:size], torch.nan)
     for index, axis in enumerate(spread[:size].diag()):
         moved = states._replace(x=states.x + shifts[:, None] * axis)
         try:
-            (after, weights), gain = replay(moved), moved.payoff(env) - payoff
+            (after, weights, earned), gain = replay(moved), moved.payoff(env) - payoff
         except Exception:  # an env may refuse a state that it cannot reach, so that state matters
             continue
         worth = (gain * shifts).sum() / shifts.square().sum()
         if (
             after.net_reward.equal(plain.net_reward)
+            and earned.equal(neutral)
             and weights.equal(chances)
             and close(after.x, plain.x + shifts[:, None] * axis, spread[:size])
             and close(gain, worth * shifts, payoff.abs() + worth.abs())
