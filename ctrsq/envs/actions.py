@@ -10,7 +10,7 @@ from torch import Tensor
 from ctrsq import checks
 from ctrsq.envs.constant import Limit
 from ctrsq.errors import CtrsqError
-from ctrsq.specs import Described
+from ctrsq.specs import Described, Spec
 
 
 class Sum(NamedTuple):
@@ -25,6 +25,7 @@ class ActionSet(Described):
     """A convex set of actions of width `size`, inside the box from `low` to `high`."""
 
     sums: Sequence[Sum] = ()  # all that narrows that box
+    weights = slice(0)  # the components that sum to 1; the last of them ends the action
 
     def __init__(self, low: list[float], high: list[float]) -> None:
         self.low, self.high = low, high
@@ -43,7 +44,29 @@ class ActionSet(Described):
 
     def complete(self, change: Tensor) -> Tensor:
         """Extend a change [..., dimension] of the free components to all of them."""
-        return change
+        if self.dimension == self.size:
+            return change
+        return torch.cat([change, -change[..., self.weights].sum(-1, keepdim=True)], -1)
+
+    def from_free(self, free: Tensor) -> Tensor:
+        """Actions [..., size] from their free components. The last weight is what is left."""
+        if self.dimension == self.size:
+            return free
+        return torch.cat([free, 1 - free[..., self.weights].sum(-1, keepdim=True)], -1)
+
+    def tangent(self, change: Tensor) -> Tensor:
+        """`change` [..., size], without the part that would alter the sum of the weights."""
+        if self.dimension == self.size:
+            return change
+        others, tied = change[..., : self.weights.start], change[..., self.weights]
+        return torch.cat([others, tied - tied.mean(-1, keepdim=True)], -1)
+
+    def common_unit(self, units: Tensor) -> Tensor:
+        """`units` [size], with one for all the weights, as none of them can move alone."""
+        if self.dimension == self.size:
+            return units
+        tied = units[self.weights]
+        return torch.cat([units[: self.weights.start], tied.median().expand_as(tied)])
 
     @property
     def griddable(self) -> bool:
@@ -63,7 +86,11 @@ class ActionSet(Described):
             widths = torch.full_like(nodes[-1], (high - low) / (points - 1))
             widths[[0, -1]] /= 2
             weights = torch.outer(weights, widths).flatten()
-        return torch.cartesian_prod(*nodes).reshape(-1, self.dimension), weights
+        actions = self.from_free(torch.cartesian_prod(*nodes).reshape(-1, self.dimension))
+        if self.dimension == self.size:
+            return actions, weights
+        inside = (actions[:, -1] >= self.low[-1] - 1e-9) & (actions[:, -1] <= self.high[-1] + 1e-9)
+        return self.project(actions[inside]), weights[inside]
 
 
 class Box(ActionSet):
@@ -95,6 +122,8 @@ class Reals(ActionSet):
 
 class Weights(ActionSet):
     """Shares of wealth that sum to 1, each within its limits. Wealth is the state's first entry."""
+
+    weights = slice(0, None)
 
     def __init__(self, size: int, min_weight: Any = None, max_weight: Any = None) -> None:
         size = checks.count("The number of holdings", size, least=2, most=checks.MAX_DIMENSION)
@@ -130,14 +159,29 @@ class Weights(ActionSet):
     def center(self) -> Tensor:
         return self.project(torch.full((self.size,), 1 / self.size, dtype=torch.float64))
 
-    def complete(self, change: Tensor) -> Tensor:
-        return torch.cat([change, -change.sum(-1, keepdim=True)], -1)
 
-    def grid(self, points: int | None = None) -> tuple[Tensor, Tensor]:
-        free, weights = super().grid(points)
-        last = 1 - free.sum(-1, keepdim=True)
-        inside = ((last >= self.low[-1] - 1e-9) & (last <= self.high[-1] + 1e-9)).squeeze(-1)
-        return self.project(torch.cat([free, last], -1)[inside]), weights[inside]
+class BoxAndWeights(ActionSet):
+    """The components of a `box`, such as a withdrawal, and then the weights of a `mix`."""
+
+    def __init__(self, box: Box | Spec, mix: Weights | Spec) -> None:
+        self.box = box if isinstance(box, Box) else Box.from_spec(box)
+        self.mix = mix if isinstance(mix, Weights) else Weights.from_spec(mix)
+        super().__init__(self.box.low + self.mix.low, self.box.high + self.mix.high)
+        self.dimension, self.weights = self.size - 1, slice(self.box.size, None)
+        self.sums = [
+            each._replace(members=[self.box.size + i for i in each.members])
+            for each in self.mix.sums
+        ]
+
+    def arguments(self) -> dict[str, Any]:
+        return {"box": self.box.spec(), "mix": self.mix.spec()}
+
+    def project(self, a: Tensor) -> Tensor:
+        levels, weights = a.split([self.box.size, self.mix.size], -1)
+        return torch.cat([self.box.project(levels), self.mix.project(weights)], -1)
+
+    def center(self) -> Tensor:
+        return torch.cat([self.box.center(), self.mix.center()])
 
 
 def shift_to_sum(a: Tensor, low: Tensor, high: Tensor, total: Tensor | float) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ctrsq import checks
 from ctrsq.envs.actions import ActionSet
-from ctrsq.envs.limits import Limits
+from ctrsq.envs.limits import StateLimits
 from ctrsq.envs.schema import Schema
 from ctrsq.errors import CtrsqError
 from ctrsq.specs import Described
@@ -39,7 +39,7 @@ class Env(Described):
         actions: ActionSet,
         noises: int | None = None,
         held: Any = None,
-        limits: Limits | None = None,
+        limits: StateLimits | None = None,
         state_names: Any = None,
         action_names: Any = None,
     ) -> None:

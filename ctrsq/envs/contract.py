@@ -100,30 +100,27 @@ def _trial(env: Env, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         )
     batch = max(len(env.x0), env.actions.size) + 5  # unlike any other size, so mix-ups show
     x = like.new_tensor(env.x0).repeat(batch, 1)
-    return (
-        like.new_zeros(batch),
-        x,
-        _allowed(env, x, env.actions.center().to(like).repeat(batch, 1)),
-    )
+    t = like.new_zeros(batch)
+    return t, x, _allowed(env, t, x, env.actions.center().to(like).repeat(batch, 1))
 
 
-def _allowed(env: Env, x: Tensor, a: Tensor) -> Tensor:
+def _allowed(env: Env, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
     limits = env.schema.limits
-    return a if limits is None else limits.clamp(a, x, env.actions)
+    return a if limits is None else limits.clamp(a, x, env.actions, t)
 
 
 def _extremes(env: Env, x: Tensor, a: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """The start x [1, d] at several times, with the action a [1, m] moved to each finite bound."""
     bounds = a.new_tensor([env.actions.low, env.actions.high])
     if env.schema.limits is not None:
-        bounds = torch.cat(env.schema.limits.bounds(x, env.actions))
+        bounds = torch.cat(env.schema.limits.bounds(x, env.actions, x.new_zeros(1)))
     bounds = torch.where(bounds.isfinite(), bounds, a)
     alone = torch.eye(a.shape[1], dtype=torch.bool, device=a.device)[:, None]
     tried = torch.cat([a, bounds, torch.where(alone, bounds, a).flatten(0, 1)])
     steps = torch.linspace(0, env.steps - 1, min(env.steps, _TIMES)).round().to(x)
     t = (steps * (env.horizon / env.steps)).repeat_interleave(len(tried))
     x = x.repeat(len(t), 1)
-    return t, x, _allowed(env, x, env.actions.project(tried).repeat(len(steps), 1))
+    return t, x, _allowed(env, t, x, env.actions.project(tried).repeat(len(steps), 1))
 
 
 def _call(

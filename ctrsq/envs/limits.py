@@ -1,6 +1,7 @@
 """Limits on the action that move with the state."""
 
 import math
+from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
@@ -13,7 +14,27 @@ from ctrsq.errors import CtrsqError
 from ctrsq.specs import Described
 
 
-class Limits(Described):
+class StateLimits(Described, ABC):
+    """Bounds on each component of the action, within the action set. They are plain data.
+
+    The times t [...] may be left out where the limits do not depend on them.
+    """
+
+    @abstractmethod
+    def bounds(
+        self, x: Tensor, actions: ActionSet, t: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The least and the greatest action [..., m] in the states x [..., d]. Never low > high."""
+
+    def clamp(self, a: Tensor, x: Tensor, actions: ActionSet, t: Tensor | None = None) -> Tensor:
+        """The nearest action [..., m] within the bounds of the states x [..., d]."""
+        return torch.clamp(a, *self.bounds(x, actions, t))
+
+    def check(self, x0: list[float], actions: ActionSet) -> None:
+        """Refuse limits that do not fit the env."""
+
+
+class Limits(StateLimits):
     """low + low_slope·x ≤ a ≤ high + high_slope·x, in each component of the action.
 
     `low` and `high` are [m] and may be infinite. A slope is [m, d]. A side that is left out has no
@@ -44,15 +65,12 @@ class Limits(Described):
     def arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in ("low", "high", "low_slope", "high_slope")}
 
-    def bounds(self, x: Tensor, actions: ActionSet) -> tuple[Tensor, Tensor]:
-        """The least and the greatest action [..., m] in the states x [..., d]. Never low > high."""
+    def bounds(
+        self, x: Tensor, actions: ActionSet, t: Tensor | None = None
+    ) -> tuple[Tensor, Tensor]:
         shape = (*x.shape[:-1], actions.size)
         low, high = (actions.clamp(side(x).expand(shape)) for side in self._sides)
         return torch.minimum(low, high), high
-
-    def clamp(self, a: Tensor, x: Tensor, actions: ActionSet) -> Tensor:
-        """The nearest action [..., m] that is allowed in the states x [..., d]."""
-        return torch.clamp(a, *self.bounds(x, actions))
 
     def check(self, x0: list[float], actions: ActionSet) -> None:
         """Refuse sizes that do not fit the env, and a start at which no action is allowed."""

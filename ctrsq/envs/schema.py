@@ -5,7 +5,7 @@ from typing import Any
 
 from ctrsq import checks
 from ctrsq.envs.actions import ActionSet
-from ctrsq.envs.limits import Limits
+from ctrsq.envs.limits import Limits, StateLimits
 from ctrsq.errors import CtrsqError
 
 
@@ -15,7 +15,7 @@ class Schema:
 
     noises: int | None = None  # the columns of the z that `next_state` takes
     held: list[int | None] | None = None  # for each action, the state that holds its present level
-    limits: Limits | None = None
+    limits: StateLimits | None = None
     state_names: list[str] | None = None
     action_names: list[str] | None = None
 
@@ -26,7 +26,7 @@ class Schema:
         if noises is not None:
             noises = checks.count("noises", noises, least=0, most=checks.MAX_DIMENSION)
         if limits is not None:
-            if not isinstance(limits, Limits):
+            if not isinstance(limits, StateLimits):
                 raise CtrsqError(f"limits must be a ctrsq.Limits, not {limits!r}.")
             limits.check(x0, actions)
         return cls(
@@ -45,12 +45,14 @@ class Schema:
 
     def to_data(self) -> dict[str, Any]:
         data = {field.name: getattr(self, field.name) for field in fields(self)}
-        return data | {"limits": self.limits and self.limits.arguments()}
+        return data | {"limits": self.limits and self.limits.spec()}
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "Schema":
         limits = data.get("limits")
-        return replace(cls(**data), limits=Limits(**limits) if limits else None)
+        if limits and "kind" not in limits:  # earlier files hold a Limits' arguments alone
+            limits = {"kind": Limits.__name__, "arguments": limits}
+        return replace(cls(**data), limits=StateLimits.from_spec(limits) if limits else None)
 
 
 def _labels(names: list[str] | None, letter: str, size: int) -> list[str]:

@@ -97,7 +97,7 @@ def _search_component(trial: _Trial, action: Tensor, component: int) -> Tensor:
     def moved(values: Tensor) -> Tensor:
         free = action[: actions.dimension].repeat(len(values), 1)
         free[:, component] = values
-        return actions.project(search.complete(actions, free))
+        return actions.project(actions.from_free(free))
 
     low, high = actions.low[component], actions.high[component]
     points = search.spread_over(low, high, float(action[component]), 13)

@@ -13,13 +13,6 @@ from ctrsq.envs import ActionSet
 Differentiated = Callable[[Tensor], tuple[Tensor, Tensor]]  # an action to a value and its gradient
 
 
-def complete(actions: ActionSet, free: Tensor) -> Tensor:
-    """Actions [..., m] from their free components. The last weight is what the others leave."""
-    if actions.dimension == actions.size:
-        return free
-    return torch.cat([free, 1 - free.sum(-1, keepdim=True)], -1)
-
-
 def spread_over(low: float, high: float, around: float, points: int) -> Tensor:
     """Rising candidates: even over a range, or, where it has no end, geometric about `around`."""
     if math.isfinite(high - low):

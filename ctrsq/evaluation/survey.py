@@ -9,7 +9,6 @@ from torch import Tensor
 
 from ctrsq.envs import Env
 from ctrsq.evaluation.baseline import precise_simulator
-from ctrsq.evaluation.search import complete
 from ctrsq.evaluation.spline import Axis
 from ctrsq.risk.base import RiskMeasure, bisect
 from ctrsq.rollout import Actor, time_grid
@@ -72,7 +71,7 @@ def anchored(env: Env, axes: Axis, budgets: Tensor) -> Axis:
     """
     like, steps = precise_simulator(env).like, len(axes.centre) - 1
     free = like.new_zeros(len(budgets), env.actions.dimension)
-    idle = env.actions.project(complete(env.actions, free))
+    idle = env.actions.project(env.actions.from_free(free))
 
     def shortfall(x: Tensor) -> Tensor:
         reward = env.terminal_reward(x[:, None].to(like))

@@ -112,8 +112,7 @@ class ActionSearch:
         scales, actions = self.scales, self.scales.problem.actions
         unit = scales.within_limits(self._reach() / 2)
         unit = torch.where(unit.isfinite() & (unit > 0), unit, 1.0)
-        tied = actions.dimension < actions.size  # such components must share a unit
-        scales.action_unit.copy_(unit.median() if tied else unit)
+        scales.action_unit.copy_(actions.common_unit(unit))
 
     def _reach(self) -> Tensor:
         """How far each component [m] can move before the objective is clearly worse both ways."""

@@ -33,7 +33,7 @@ class _Act(nn.Module):
         t, y = t.double(), y.double()
         state = State(t, x, y - self.budget, torch.exp(-problem.discount * (t - self.start)))
         action = self.q(state.map(lambda field: field.to(dtype))).mode
-        return problem.finish(action, x, torch.float32)
+        return problem.finish(action, x, t, torch.float32)
 
 
 def export_onnx(policy: Policy, path: Path, holdings: list[str] | None = None) -> None:

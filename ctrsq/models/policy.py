@@ -46,7 +46,8 @@ class Policy:
         wealth and the result is every holding's weight.
         """
         x = _tensor("x", x)
-        return self._deliver(self._q(self._state(t, x, y)).mode, x)
+        state = self._state(t, x, y)
+        return self._deliver(self._q(state).mode, x, state.t)
 
     @torch.no_grad()
     def sample(
@@ -65,7 +66,7 @@ class Policy:
         x = _tensor("x", x)
         state = self._state(t, x, y)
         heat = checks.number("temperature", temperature, above=0) * state.discount_factor
-        return self._deliver(self._q(state).sample(heat, generator), x)
+        return self._deliver(self._q(state).sample(heat, generator), x, state.t)
 
     @torch.no_grad()
     def __call__(self, state: State) -> Tensor:
@@ -94,10 +95,10 @@ class Policy:
         discount_factor = torch.exp(-problem.discount * (t - self.start))
         return State(t, x, y - self.budget, discount_factor).map(lambda field: field.to(like))
 
-    def _deliver(self, action: Tensor, x: Tensor) -> Tensor:
+    def _deliver(self, action: Tensor, x: Tensor, t: Tensor) -> Tensor:
         """In x's dtype and on its device, with the limits exact there too."""
         dtype = torch.promote_types(x.dtype, torch.float32)
-        return self.problem.finish(action.to(x.device), x, dtype)
+        return self.problem.finish(action.to(x.device), x, t.to(x.device), dtype)
 
     def frozen(self) -> "Policy":
         """A copy that later training does not change."""

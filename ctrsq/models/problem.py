@@ -61,10 +61,10 @@ class Problem:
             neutral=env.overrides("neutral_reward"),
         )
 
-    def project(self, action: Tensor, x: Tensor) -> Tensor:
-        """The nearest action [..., m] that is allowed in the states `x` [..., d]."""
-        limits = self.schema.limits
-        return limits.clamp(action, x, self.actions) if limits else self.actions.project(action)
+    def project(self, action: Tensor, x: Tensor, t: Tensor | None = None) -> Tensor:
+        """The nearest action [..., m] that is allowed in the states `x` [..., d] at `t` [...]."""
+        limits, action = self.schema.limits, self.actions.project(action)
+        return limits.clamp(action, x, self.actions, t) if limits else action
 
     def held(self, x: Tensor, otherwise: Tensor) -> Tensor:
         """Each component's present level in `x` [..., d], else that of `otherwise` [..., m]."""
@@ -73,11 +73,11 @@ class Problem:
         pairs = zip(self.schema.held, otherwise.unbind(-1), strict=True)
         return torch.stack([other if i is None else x[..., i] for i, other in pairs], -1)
 
-    def finish(self, action: Tensor, x: Tensor, dtype: torch.dtype) -> Tensor:
+    def finish(self, action: Tensor, x: Tensor, t: Tensor, dtype: torch.dtype) -> Tensor:
         """`action` [B, m] in `dtype`, with the limits and any level that it keeps exact there."""
         precise, x = action.double(), x.double()
         level = self.held(x, precise)
-        precise = self.project(torch.where(action == level.to(action), level, precise), x)
+        precise = self.project(torch.where(action == level.to(action), level, precise), x, t)
         return self.actions.clamp(precise.to(dtype))
 
     def to_data(self) -> dict[str, Any]:

@@ -84,8 +84,8 @@ class Simulator:
 
     def allowed(self, state: State, action: Tensor) -> Tensor:
         """`action` [..., B, m], cut to the limits that depend on the state."""
-        limits = self.env.schema.limits
-        return action if limits is None else limits.clamp(action, state.x, self.env.actions)
+        limits, actions = self.env.schema.limits, self.env.actions
+        return action if limits is None else limits.clamp(action, state.x, actions, state.t)
 
     def step(self, state: State, action: Tensor, end: Tensor, noise: Tensor) -> State:
         """Hold `action` [B, m] until the time `end`, one for all or [B].

@@ -113,12 +113,12 @@ def _choose(env: Env, usual: float, t: float, nodes: Tensor, worth: Worth) -> Te
 
     def merit(free: Tensor) -> Tensor:
         free = free.expand(*nodes.shape, -1) if free.ndim == 1 else free
-        values = worth(search.complete(actions, free[..., None]))
+        values = worth(actions.from_free(free[..., None]))
         return values - (1e-13 * values.abs() + 1e-100) * (free - usual).abs()
 
     points = _candidates(env, usual)
     best = search.maximise_line(merit, points, rounds=2 if actions.bounded else 3)
-    return search.complete(actions, best[..., None])
+    return actions.from_free(best[..., None])
 
 
 def _explorer(env: Env, usual: Tensor) -> Actor:
@@ -128,7 +128,7 @@ def _explorer(env: Env, usual: Tensor) -> Actor:
 
     def act(state: State) -> Tensor:
         free = usual[0] + size * torch.randn(len(state.x), 1, generator=generator).to(state.x)
-        return actions.project(search.complete(actions, free))
+        return actions.project(actions.from_free(free))
 
     return act
 
@@ -150,6 +150,6 @@ def _actor(env: Env, sweep: Sweep) -> Actor:
         chosen = torch.lerp(a0, a1, torch.where((a1 - a0).abs() > jump, share.round(), share))
         if by_amount:
             chosen = torch.where(x == 0, chosen, torch.lerp(a0 * x0, a1 * x1, share) / x)
-        return actions.project(search.complete(actions, chosen))
+        return actions.project(actions.from_free(chosen))
 
     return act
