@@ -8,6 +8,7 @@ from ctrsq.envs.limits import Limits
 from ctrsq.envs.lq import LinearQuadratic
 from ctrsq.envs.market_making import MarketMaking
 from ctrsq.envs.portfolio import Portfolio
+from ctrsq.envs.retirement import Retirement
 from ctrsq.envs.schema import Schema
 
 __all__ = [
@@ -21,6 +22,7 @@ __all__ = [
     "MarketMaking",
     "Portfolio",
     "Reals",
+    "Retirement",
     "Schema",
     "Weights",
 ]

@@ -1,0 +1,113 @@
+"""The real returns of every twelve months in a price file."""
+
+from dataclasses import replace
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ctrsq.errors import CtrsqError, warn
+from ctrsq.reading.prices.frequency import YEAR
+from ctrsq.reading.prices.options import Options
+from ctrsq.reading.prices.rates import column_name
+from ctrsq.reading.prices.read import read_period
+from ctrsq.reading.prices.times import Period, show_date
+
+FEWEST_YEARS = 4
+NEAR = pd.Timedelta(days=5)  # within which a date counts as a year after another
+INDEX_AGE = pd.Timedelta(days=100)  # after which a price index is no longer known, at the least
+WILDEST_INFLATION = 0.5  # in a year, up or down in the logarithm
+
+
+class Record(NamedTuple):
+    assets: list[str]
+    growth: list[list[float]]  # real gross returns [years, assets]; the years overlap
+    source: str  # the period, and how inflation was taken out
+
+
+def read_record(prices: Any, inflation: Any, start: Any, end: Any, **reading: Any) -> Record:
+    """`inflation` is None, a rate a year, or a price index: a column, a file or a Series."""
+    options, column = Options(**reading), column_name(inflation)
+    table = read_period(prices, options, Period(start, end), column)
+    common = table.dropna()
+    if len(common) < len(table):
+        lacking = ", ".join(table.columns[table.isna().any()])
+        warn(
+            f"{len(table) - len(common):,} dates are left out, as they lack a price for {lacking}."
+        )
+    if inflation is None or isinstance(inflation, Real):
+        real, how = common, _constant_inflation(inflation)
+    else:
+        index = _price_index(prices, inflation, options)
+        real, how = common.div(_known(index, common.index), axis=0), f"deflated by {index.name}"
+    growth = _yearly(real)
+    years = (common.index[-1] - common.index[0]) / YEAR
+    error = (growth.std(0) / np.sqrt(years)).max()
+    warn(
+        f"Past means are the weak point: {years:.3g} years of prices leave them a standard error "
+        f"of up to {error:.1%} a year, and the plan takes them for the truth. Give your own with "
+        "env.mu."
+    )
+    growth /= 1 + (inflation if isinstance(inflation, Real) else 0)
+    period = f"{show_date(common.index[0])} to {show_date(common.index[-1])}"
+    return Record(list(map(str, common.columns)), growth.tolist(), f"{period}, {how}")
+
+
+def _constant_inflation(rate: Any) -> str:
+    if rate is None:
+        warn(
+            "The prices are taken as real, which flatters the plan if they are not. Set "
+            "env.inflation to a rate, to a column or a file with a price index, or to 0."
+        )
+    return f"less inflation of {rate:.2%} a year" if rate else "with no allowance for inflation"
+
+
+def _yearly(prices: pd.DataFrame) -> np.ndarray:
+    """The growth from each date to the one a year later, where there is one."""
+    dates = prices.index
+    later = dates.get_indexer(dates + pd.DateOffset(years=1), "nearest", tolerance=NEAR)
+    first = np.flatnonzero(later >= 0)
+    if len(first) < FEWEST_YEARS or dates[-1] - dates[0] < FEWEST_YEARS * YEAR - NEAR:
+        span = f", from {show_date(dates[0])} to {show_date(dates[-1])}" if len(dates) else ""
+        raise CtrsqError(
+            f"prices has {len(first):,} whole years to resample{span}, and at least "
+            f"{FEWEST_YEARS} that do not overlap are needed. Give a longer history."
+        )
+    values = np.ascontiguousarray(prices)
+    return values[later[first]] / values[first]
+
+
+def _price_index(prices: Any, inflation: Any, options: Options) -> pd.Series:
+    if (column := column_name(inflation)) is not None:
+        source, options = prices, replace(options, assets=[column], column=None)
+    else:
+        source = inflation.to_frame() if isinstance(inflation, pd.Series) else inflation
+        options = Options(date_order=options.date_order, decimal=options.decimal)
+    try:
+        table = read_period(source, options, Period())
+    except CtrsqError as error:
+        raise CtrsqError(
+            f"inflation must be a rate, or a column or a file with a price index. {error}"
+        ) from error
+    if table.shape[1] > 1:
+        raise CtrsqError(f"inflation must hold one price index, not {', '.join(table.columns)}.")
+    return table.iloc[:, 0].dropna()
+
+
+def _known(index: pd.Series, dates: pd.Index) -> np.ndarray:
+    """The index on each date, or its latest value before."""
+    age = max(INDEX_AGE, 1.5 * index.index.to_series().diff().median())
+    known = index.reindex(dates, method="ffill", tolerance=age)
+    if known.isna().any():
+        raise CtrsqError(
+            f"inflation runs from {show_date(index.index[0])} to {show_date(index.index[-1])}, "
+            f"and is not known on {known.isna().sum():,} of the prices' dates. Give a longer "
+            "series, or leave those dates out with env.start or env.end."
+        )
+    if np.abs(np.log(_yearly(known.to_frame()))).max() > WILDEST_INFLATION:
+        raise CtrsqError(
+            f"inflation moves by more than half in a year, so {index.name} looks like a rate. "
+            "Give the level of a price index, or one number."
+        )
+    return known.to_numpy()
