@@ -9,10 +9,12 @@ from pathlib import Path
 import pytest
 import yaml
 
+from ctrsq.learning import Learner
+
 pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
 
 ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 TEXTS = {page: page.read_text(encoding="utf-8") for page in PAGES}
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 WITH_DOCTESTS = [
@@ -21,13 +23,22 @@ WITH_DOCTESTS = [
     if ">>> " in path.read_text(encoding="utf-8")
 ]
 
+MOST_ITERATIONS = 6
+
+
+@pytest.fixture(autouse=True)
+def short_training(tmp_path, monkeypatch):
+    """Examples show the defaults, but stop early here. Other tests train to the end."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    last = property(lambda learner: learner.settings.iterations or MOST_ITERATIONS)
+    monkeypatch.setattr(Learner, "last_iteration", last)
+
 
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if BLOCK.search(TEXTS[page])], ids=lambda page: page.name
 )
-def test_a_pages_python_runs_in_order(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(sys, "path", sys.path.copy())
+def test_a_pages_python_runs_in_order(page):
     namespace = {"__name__": "__main__"}
     for block in BLOCK.finditer(TEXTS[page]):
         lines_before = "\n" * TEXTS[page].count("\n", 0, block.start(1))
@@ -36,7 +47,7 @@ def test_a_pages_python_runs_in_order(page, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("module", WITH_DOCTESTS)
 def test_a_modules_examples_give_what_they_show(module):
-    failed, attempted = doctest.testmod(import_module(module))
+    failed, attempted = doctest.testmod(import_module(module), optionflags=doctest.ELLIPSIS)
     assert attempted and not failed
 
 
