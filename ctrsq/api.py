@@ -42,12 +42,33 @@ def train(
     run_dir: PathLike | None = None,
     resume: PathLike | None = None,
 ) -> Result:
-    """Learn the best policy for `env` under `risk`, and score it on `eval_paths` fresh paths.
+    """Learn the best policy for a problem under a risk measure, and score it on fresh paths.
 
-    The result has `.policy`, `.summary` and `.folder`. With `data`, a log file or a DataFrame,
-    learning uses that alone; `columns` gives its labels, and `time_unit` and `date_order` say how
-    to read dates for times. Nothing is written unless `run_dir` names a new run folder, or
-    `resume` one to carry on in. A run that has not converged raises a `CtrsqWarning`.
+    It prints nothing, and writes nothing unless `run_dir` or `resume` is given. A run that has not
+    converged issues a `CtrsqWarning`, and still returns its result.
+
+    Args:
+        env: The problem.
+        risk: The risk measure of its outcome, which the policy maximises.
+        model: "auto", "structured", "mlp", "generic", or an object from `ctrsq.models`.
+        seed: The seed of training and scoring, from 0 to 2³² − 1.
+        device: "cpu", "cuda", "cuda:N", or "auto" for a GPU if there is one.
+        data: A log of episodes, as a file or a DataFrame. Learning then uses that alone.
+        columns: The log's own labels, such as `{"t": "when", "x0": "level"}`.
+        time_unit: Where the log's times are dates, the unit of the horizon, from "second" to
+            "year", or "episode" if each episode spans the horizon.
+        date_order: "dmy", "mdy" or "ymd", where the log's dates leave that open.
+        trainer: The settings of training.
+        eval_paths: The number of fresh paths for the scores. None chooses for the problem.
+        threads: The number of PyTorch's threads.
+        run_dir: A new folder, for the policy, the checkpoints and a report.
+        resume: A run folder in which to carry on.
+
+    Examples:
+        >>> import ctrsq
+        >>> result = ctrsq.train(ctrsq.Portfolio(steps=5), ctrsq.MeanVariance(alpha=1.0))
+        >>> result.summary["advantage"] > 0  # it beats the best constant weights
+        True
     """
     reading: dict[str, Any] = {"columns": columns, "time_unit": time_unit, "date_order": date_order}
     job = Job(env, risk, model, seed, device, data, trainer, eval_paths, threads, **reading)
@@ -60,7 +81,17 @@ def train(
 
 
 def load(run: PathLike) -> Policy:
-    """The policy in a run folder. It needs none of the env's code, and no code is executed."""
+    """Load a run's policy. That needs none of the env's code, and executes nothing from the run.
+
+    Args:
+        run: A run folder, or its `policy.pt`.
+
+    Examples:
+        >>> import ctrsq
+        >>> result = ctrsq.train(ctrsq.Portfolio(steps=5), ctrsq.MeanVariance(), run_dir="saved")
+        >>> ctrsq.load("saved").value == result.policy.value
+        True
+    """
     return Policy.from_data(read_policy_file(run)["policy"])
 
 
@@ -72,11 +103,31 @@ def replan(
     env: Env | None = None,
     risk: RiskMeasure | None = None,
 ) -> Policy:
-    """The best policy for the rewards still to come at time `t` in the state `x` [d].
+    r"""The best policy for the rewards still to come, from a new start and with no more training.
 
-    Its `value` and `budget` are in money of time `t`, and its `act` counts `y` from there. `run` is
-    a result of `train`, or a run folder. A folder stores no code, so with an env or a risk measure
-    of your own, pass the one that was trained on.
+    It searches the learned value function J for a new budget:
+
+    $$
+    b^* = \arg\max_b \left( b + J(t, x, -b, 1) \right)
+    $$
+
+    Args:
+        run: A result of `train`, or a run folder.
+        t: The time of the new start.
+        x: The state at that time, `[d]`.
+        env: The env that was trained on, if it is your own and `run` is a folder, which stores no
+            code.
+        risk: The risk measure, likewise.
+
+    Returns:
+        A policy whose `value` and `budget` are in money of time `t`, and whose `act` counts `y`
+            from there.
+
+    Examples:
+        >>> import ctrsq
+        >>> result = ctrsq.train(ctrsq.Portfolio(steps=5), ctrsq.MeanVariance())
+        >>> ctrsq.replan(result, t=0.6, x=[1.0]).value < result.policy.value  # less time is left
+        True
     """
     if isinstance(run, Result):
         policy, (weights, env, risk) = run.policy, run._value_function

@@ -77,12 +77,27 @@ class _Scaling:
 
 
 class GymVectorEnv(gymnasium.vector.VectorEnv):
-    """`num_envs` episodes, stepped as one batch. They end together and restart on the next step.
+    """A Gymnasium vector env, whose episodes end together and restart on the next step.
 
-    An observation is (t, x, b₀, b₁), scaled. An action lies in [−1, 1] in each component, which
-    spans a bounded set, or `action_range` either side of the neutral action where it is unlimited.
-    `budget` defaults to the best one for the neutral action. Without `shaped`, the whole reward
-    comes on the last step. That step's info holds the `outcome` Z.
+    For a fixed budget b, an episode's rewards add up to φ(Z − b), plus any neutral reward. So the
+    agent must not discount them. The last step's info holds the `outcome` Z.
+
+    An observation `[d + 3]` is (t, x, b₀, b₁), scaled. An action lies in [−1, 1] in each component.
+
+    Args:
+        env: The problem.
+        risk: The risk measure.
+        num_envs: The number of episodes in the batch.
+        budget: b. By default it is the best one for the neutral action.
+        action_range: How far an unlimited action may go from the neutral one, either way.
+        shaped: Whether to pay the reward as the episode goes. Otherwise the last step pays it all.
+
+    Examples:
+        >>> import ctrsq
+        >>> batch = GymVectorEnv(ctrsq.Execution(steps=10), ctrsq.CVaR(), num_envs=64)
+        >>> observations, info = batch.reset(seed=0)
+        >>> observations.shape
+        (64, 5)
     """
 
     metadata = {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}  # noqa: RUF012
@@ -192,7 +207,23 @@ class GymVectorEnv(gymnasium.vector.VectorEnv):
 
 
 class GymEnv(gymnasium.Env):
-    """One episode at a time. The arguments and spaces are those of `GymVectorEnv`."""
+    """One episode at a time as a Gymnasium env, with the rewards and spaces of `GymVectorEnv`.
+
+    Args:
+        env: The problem.
+        risk: The risk measure.
+        budget: The b of φ(Z − b). By default it is the best one for the neutral action.
+        action_range: How far an unlimited action may go from the neutral one, either way.
+        shaped: Whether to pay the reward as the episode goes. Otherwise the last step pays it all.
+
+    Examples:
+        >>> import ctrsq
+        >>> single = GymEnv(ctrsq.Execution(steps=1), ctrsq.CVaR())
+        >>> observation, info = single.reset(seed=0)
+        >>> observation, reward, terminated, truncated, info = single.step([0.1])
+        >>> terminated, list(info)
+        (True, ['outcome'])
+    """
 
     def __init__(
         self,

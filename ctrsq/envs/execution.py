@@ -12,9 +12,27 @@ from ctrsq.envs.constant import Constant
 
 
 class Execution(Env):
-    """The state is (inventory n, price move s), with dn = −a dt and ds = sigma dW.
+    r"""Selling an inventory n while the price moves by s. The action a is the rate of selling.
 
-    Selling at the rate a earns a(s − impact·a). What is left is worth n·s − penalty·n².
+    The state is (n, s). The running reward r and the terminal reward h are:
+
+    $$
+    dn = -a \, dt, \qquad ds = σ \, dW, \qquad
+    r = a (s - \text{impact} \cdot a), \qquad h = n s - \text{penalty} \cdot n^2
+    $$
+
+    Args:
+        inventory: What there is to sell.
+        sigma: The price's volatility σ.
+        impact: How far each unit of the rate of selling lowers the price received.
+        penalty: The cost of the squared inventory that is left at the end.
+        horizon: The time by which to sell.
+        steps: The number of equal steps on which the policy acts and is scored.
+        discount: The discount rate.
+
+    Examples:
+        >>> Execution(penalty=5.0).terminal_reward(torch.tensor([[0.5, 0.0]]))  # half is left
+        tensor([-1.2500])
     """
 
     def __init__(

@@ -11,9 +11,31 @@ from ctrsq.envs.base import Env
 
 
 class LinearQuadratic(Env):
-    """dx = (growth·x + gain·a) dt + sigma dW.
+    r"""A linear-quadratic regulator with one state and one unlimited action.
 
-    The reward is −(state_cost·x² + action_cost·a²)/2, and −terminal_cost·x²/2 at the end.
+    The dynamics, the running reward r and the terminal reward h are:
+
+    $$
+    dx = (A x + B a) \, dt + σ \, dW, \qquad
+    r = -\frac{Q x^2 + R a^2}{2}, \qquad h = -\frac{G x^2}{2}
+    $$
+
+    Args:
+        growth: A, the rate at which the state grows by itself.
+        gain: B, the effect of the action.
+        sigma: σ, the size of the noise.
+        state_cost: Q.
+        action_cost: R.
+        terminal_cost: G.
+        x0: The state at the start.
+        horizon: The time at which the problem ends.
+        steps: The number of equal steps on which the policy acts and is scored.
+        discount: The discount rate.
+
+    Examples:
+        >>> t, x, a = torch.zeros(1), torch.tensor([[2.0]]), torch.tensor([[-3.0]])
+        >>> LinearQuadratic(growth=0.5, gain=1.0).drift(t, x, a)
+        tensor([[-2.]])
     """
 
     def __init__(

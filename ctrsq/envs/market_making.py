@@ -15,12 +15,35 @@ _MOST_INVENTORY = 10_000
 
 
 class MarketMaking(Env):
-    """The action is the depths of a bid and an ask, below and above a mid price dS = sigma dW.
+    r"""A market maker who quotes a bid below and an ask above the mid price S.
 
-    A quote at the depth δ trades one unit at the rate intensity·e^(−decay·δ), unless that would
-    take the inventory past ±`max_inventory`. The state is the inventory q, and the gains so far
-    with q valued at the mid price. Holding q costs penalty·q² a unit of time, and
-    terminal_penalty·q² at the end. `max_depth` defaults to 8/decay, where next to nothing trades.
+    The action is the two quotes' depths, which are their distances from S. The state is the
+    inventory, and the gains so far with the inventory valued at S. A quote at the depth δ trades
+    one unit at the rate λ:
+
+    $$
+    dS = σ \, dW, \qquad λ(δ) = \text{intensity} \cdot e^{-\text{decay} \cdot δ}
+    $$
+
+    The defaults are the market of Avellaneda and Stoikov (2008).
+
+    Args:
+        sigma: The mid price's volatility σ.
+        intensity: The rate at which a quote at the mid price trades.
+        decay: How fast that rate falls with the depth.
+        inventory: The inventory at the start.
+        max_inventory: Its limit, long or short. A quote that would pass it does not trade.
+        penalty: The cost of the squared inventory, for each unit of time.
+        terminal_penalty: The cost of the squared inventory at the end.
+        max_depth: The deepest quote. By default it is 8/decay, where next to nothing trades.
+        horizon: The length of the trading period.
+        steps: The number of steps, at least intensity × horizon. A quote trades at most once in
+            each.
+
+    Examples:
+        >>> t, x, depths = torch.zeros(1), torch.zeros(1, 2), torch.tensor([[0.0, 1.0]])
+        >>> MarketMaking(intensity=140, decay=1.5).jump_rate(t, x, depths).round()
+        tensor([[140.,  31.]])
     """
 
     def __init__(

@@ -30,7 +30,12 @@ Rule = Callable[[Tensor, Tensor], Any]  # from t [B] and x [B, d] to actions [B,
 
 @dataclass(frozen=True)
 class PolicyValue:
-    """A policy's OCE `value`, the `budget` that attains it, and the functions behind them."""
+    """What `evaluate_policy` returns.
+
+    Attributes:
+        value: The risk measure of the policy's outcome.
+        budget: The budget b that attains that value.
+    """
 
     value: float
     budget: float
@@ -38,12 +43,15 @@ class PolicyValue:
 
     @torch.no_grad()
     def J(self, t: Any, x: Any, b0: Any, b1: Any = 1.0) -> Tensor:
-        """[B], for `x` [B, d]. The others are numbers or [B]."""
+        """The policy's value function `[B]`, for states `x` `[B, d]`.
+
+        The time `t`, the net reward `b0` and the discount factor `b1` are numbers or `[B]`.
+        """
         return self._learner.value(self._state(t, x, b0, b1)).value
 
     @torch.no_grad()
     def q(self, t: Any, x: Any, b0: Any, b1: Any, a: Any) -> Tensor:
-        """[B], for actions `a` [B, m]."""
+        """The policy's q-function `[B]`, for actions `a` `[B, m]`. The rest are as for `J`."""
         learner, state = self._learner, self._state(t, x, b0, b1)
         return learner.q(state)(torch.as_tensor(a).to(state.x)) * learner.value(state).unit
 
@@ -65,12 +73,31 @@ def evaluate_policy(
     seed: int = 0,
     **settings: Any,
 ) -> PolicyValue:
-    """Learn J and q of `policy`, a function of (t, x) or a trained policy.
+    r"""Learn J and q of a given policy, and from J its value under a risk measure.
 
-    With `std`, the policy is Gaussian: it adds normal noise to each free component of the action.
-    With `known_J`, a function of (t, x, b₀, b₁), only q is learned. With `data`, a log of any other
-    policy replaces the simulator. `settings` are those of training, such as `entropy`, and of
-    reading its log, such as `time_unit`.
+    $$
+    \text{value} = \max_b \left( b + J(0, x_0, -b, 1) \right)
+    $$
+
+    Args:
+        env: The problem.
+        risk: The risk measure.
+        policy: A function of t `[B]` and x `[B, d]` that gives actions `[B, m]` or one action
+            `[m]`, or a trained policy that does not react to a running reward.
+        std: Makes the policy Gaussian, by adding normal noise of this standard deviation to each
+            free component of the action. The actions must be unlimited.
+        known_J: A function of (t, x, b₀, b₁) that gives J `[B]`. Only q is then learned.
+        data: A log of any other policy, which replaces the simulator.
+        seed: The seed of the random numbers.
+        **settings: The arguments of `Settings`, such as `entropy`, and those with which `train`
+            reads a log, such as `time_unit`.
+
+    Examples:
+        >>> import ctrsq
+        >>> market, risk = ctrsq.Portfolio(steps=5), ctrsq.MeanVariance()
+        >>> mix = ctrsq.evaluate_policy(market, risk, lambda t, x: [0.5, 0.5], iterations=10)
+        >>> round(mix.value, 1)
+        1.2
     """
     reading = {key: settings.pop(key, None) for key in LOG_OPTIONS}
     if unknown := settings.keys() - Settings.__dataclass_fields__.keys():

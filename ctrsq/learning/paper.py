@@ -27,16 +27,42 @@ STEADY = 0.003  # a change in the value, as a share of the outcome's spread
 
 @dataclass(frozen=True, kw_only=True)
 class PaperSettings(Settings):
-    """Algorithm 2's inputs. The paper gives no values for them."""
+    r"""The settings of the paper's Algorithm 2, as printed. The paper gives no values for them.
 
-    iterations: int | None = 200  # N, the number of episodes
-    temperature: float = 0.02  # τ, where it serves only to explore: `entropy` takes its place
-    value_rate: float = 0.2  # episode j's rate for θ is value_rate·(1 + j/delay)^(−value_decay)
+    J and q each have a learning rate, which in episode j is
+
+    $$
+    \text{rate} \cdot (1 + j / \text{delay})^{-\text{decay}}
+    $$
+
+    Args:
+        iterations: The number of episodes.
+        temperature: τ, where it serves only to explore.
+        entropy: Above 0, it takes the place of `temperature`, and the objective includes the
+            policy's entropy.
+        value_rate: The first learning rate for J.
+        value_decay: How fast that rate falls.
+        q_rate: The first learning rate for q.
+        q_decay: How fast that rate falls.
+        delay: About how many episodes pass before the rates fall.
+        start: Starting values for any of the paper's eight parameters, by name.
+        checkpoint_every: The episodes between checkpoints.
+
+    Examples:
+        Pass it to `train` as `trainer`.
+
+        >>> PaperSettings(value_rate=0.2, value_decay=1.0, q_decay=0.0).rates(episode=1000)
+        (0.1, 0.003)
+    """
+
+    iterations: int | None = 200
+    temperature: float = 0.02
+    value_rate: float = 0.2
     value_decay: float = 0.6
-    q_rate: float = 0.003  # and likewise for ψ
+    q_rate: float = 0.003
     q_decay: float = 0.6
     delay: float = 1000.0
-    start: dict[str, float] | None = None  # any of the eight parameters, by name
+    start: dict[str, float] | None = None
     checkpoint_every: int = 100
     # The algorithm leaves no choice in these.
     paths: int | None = field(default=1, init=False)

@@ -73,7 +73,24 @@ class Tabulated(ActionValues):
 
 
 class Generic(MLP):
-    """The MLP's value function, with a q that may have several peaks."""
+    r"""The value function of `MLP`, with a q that may have any shape in the action.
+
+    It needs a bounded action set of one or two dimensions, on a grid over which q is maximised:
+
+    $$
+    q(s, a) = f(s)^T g(a) - \max_{a'} f(s)^T g(a')
+    $$
+
+    Args:
+        width: The units in each hidden layer.
+        depth: The number of hidden layers.
+
+    Examples:
+        Pass it to `train` as `model`.
+
+        >>> Generic(depth=3)
+        Generic(width=32, depth=3)
+    """
 
     name = "generic"
 

@@ -12,9 +12,20 @@ from ctrsq.specs import Described
 
 
 class RiskMeasure(Described, ABC):
-    """The certainty equivalent of an outcome Z, built on a concave utility φ.
+    """The base of all risk measures. Each turns a random outcome Z into one sure amount.
 
-    Apart from `value`, methods take float64 samples along the last dimension, unchecked.
+    Higher is better. A measure is built on a concave utility φ, either as an optimized certainty
+    equivalent (`OCE`) or as an `ExpectedUtility`. Those two classes take a function of your own, so
+    you should not need to subclass this one.
+
+    `value` checks its input. The other methods take float64 samples along the last dimension, and
+    do not check them.
+
+    Examples:
+        >>> import ctrsq
+        >>> risk, outcomes = ctrsq.CVaR(tail=0.5), torch.tensor([1.0, 2.0, 3.0, 4.0]).double()
+        >>> risk.value(outcomes).item(), risk.budget(outcomes).item()
+        (1.5, 2.0)
     """
 
     has_budget = True  # the measure is sup_b b + E φ(Z − b), rather than φ⁻¹(E φ(Z))
@@ -32,14 +43,14 @@ class RiskMeasure(Described, ABC):
 
     @abstractmethod
     def budget(self, samples: Tensor) -> Tensor:
-        """The best b for each sample [..., N]; 0 for a measure without a budget."""
+        """The best b for each of `samples` `[..., N]`. It is 0 for a measure without a budget."""
 
     @abstractmethod
     def certainty(self, expected: Tensor, budget: Tensor, near: Tensor) -> Tensor:
         """The measure's value, given E φ(Z − budget) and a rough guess `near` at that value."""
 
     def value(self, samples: Any) -> Tensor:
-        """The measure of a 1-D sample of equally likely outcomes, as a 0-D tensor."""
+        """The measure of equally likely outcomes `samples` `[N]`, as a tensor of one number."""
         samples = torch.as_tensor(
             samples, dtype=None if torch.is_tensor(samples) else torch.float64
         )

@@ -30,10 +30,21 @@ class _Optimized(RiskMeasure):
 
 
 class OCE(_Optimized):
-    """The measure of your own `phi`: concave and elementwise, with φ(0) = 0 and φ(t) ≤ t.
+    r"""The optimized certainty equivalent of a utility φ of your own.
 
-    >>> OCE(lambda t: t - t**2).value([0.0, 1.0]).item()
-    0.25
+    $$
+    \sup_b \left( b + \mathbb{E} φ(Z - b) \right)
+    $$
+
+    The best b is called the budget.
+
+    Args:
+        phi: A function that works elementwise on a tensor. It must be concave, with φ(0) = 0 and
+            φ(t) ≤ t.
+
+    Examples:
+        >>> OCE(lambda t: t - t**2).value([0.0, 1.0]).item()
+        0.25
     """
 
     def __init__(self, phi: Callable[[Tensor], Tensor]) -> None:
@@ -59,7 +70,16 @@ class OCE(_Optimized):
 
 
 class Linear(_Optimized):
-    """The mean: φ(t) = t."""
+    r"""The mean, which ignores risk.
+
+    $$
+    \mathbb{E} Z, \qquad φ(t) = t
+    $$
+
+    Examples:
+        >>> Linear().value([0.0, 1.0]).item()
+        0.5
+    """
 
     invertible = memoryless = True
 
@@ -82,10 +102,18 @@ class _Averse(_Optimized):
 
 
 class MeanVariance(_Averse):
-    """Mean − (α/2)·variance: φ(t) = t − (α/2)t². It is not monotone: a gain can lower it.
+    r"""The mean less a multiple of the variance. It is not monotone: a large gain can lower it.
 
-    >>> MeanVariance(alpha=2.0).value([0.0, 1.0]).item()
-    0.25
+    $$
+    \mathbb{E} Z - \frac{α}{2} \mathrm{Var}(Z), \qquad φ(t) = t - \frac{α}{2} t^2
+    $$
+
+    Args:
+        alpha: The risk aversion α, per unit of the outcome.
+
+    Examples:
+        >>> MeanVariance(alpha=2.0).value([0.0, 1.0]).item()
+        0.25
     """
 
     def utility(self, w: Tensor) -> Tensor:
@@ -99,7 +127,23 @@ class MeanVariance(_Averse):
 
 
 class MonotoneMeanVariance(_Averse):
-    """Mean-variance that never penalises a gain: φ(t) = m − (α/2)m², with m = min(t, 1/α)."""
+    r"""Mean-variance that never penalises a gain. It is the `OCE` of
+
+    $$
+    φ(t) = m - \frac{α}{2} m^2, \qquad m = \min(t, 1/α)
+    $$
+
+    Args:
+        alpha: The risk aversion α, per unit of the outcome.
+
+    Examples:
+        An even chance of 0 or 10 is worth more than nothing, which plain mean-variance denies.
+
+        >>> round(MonotoneMeanVariance(alpha=1.0).value([0.0, 10.0]).item(), 6)
+        0.5
+        >>> MeanVariance(alpha=1.0).value([0.0, 10.0]).item()
+        -7.5
+    """
 
     def utility(self, w: Tensor) -> Tensor:
         capped = w.clamp(max=1 / self.alpha)
@@ -114,10 +158,18 @@ class MonotoneMeanVariance(_Averse):
 
 
 class Exponential(_Averse):
-    """−(1/α) log E e^(−αZ): φ(t) = (1 − e^(−αt))/α.
+    r"""The certainty equivalent under exponential utility, also called the entropic risk measure.
 
-    >>> round(Exponential(alpha=1.0).value([-100.0, -101.0, -102.0, -103.0]).item(), 3)
-    -102.054
+    $$
+    -\frac{1}{α} \log \mathbb{E} e^{-αZ}, \qquad φ(t) = \frac{1 - e^{-αt}}{α}
+    $$
+
+    Args:
+        alpha: The risk aversion α, per unit of the outcome.
+
+    Examples:
+        >>> round(Exponential(alpha=1.0).value([-100.0, -101.0, -102.0, -103.0]).item(), 3)
+        -102.054
     """
 
     invertible = memoryless = True
@@ -140,7 +192,21 @@ class Exponential(_Averse):
 
 
 class MeanCVaR(_Optimized):
-    """(1 − weight)·mean + weight·CVaR: φ(t) = (1 − weight)·t + weight·min(t, 0)/tail."""
+    r"""A weighted average of the mean and `CVaR`.
+
+    $$
+    (1 - w) \mathbb{E} Z + w \, \mathrm{CVaR}_β(Z), \qquad
+    φ(t) = (1 - w) t + \frac{w}{β} \min(t, 0)
+    $$
+
+    Args:
+        tail: The worst share β of outcomes, such as 0.05. It is not a confidence level.
+        weight: The weight w of CVaR, from 0 to 1.
+
+    Examples:
+        >>> MeanCVaR(tail=0.25, weight=0.5).value([1.0, 2.0, 3.0, 4.0]).item()
+        1.75
+    """
 
     def __init__(self, tail: float = 0.1, weight: float = 0.5) -> None:
         self.tail = checks.number("tail", tail, above=0)
@@ -170,10 +236,20 @@ class MeanCVaR(_Optimized):
 
 
 class CVaR(MeanCVaR):
-    """The mean of the worst `tail` share of outcomes. A sample on the boundary counts in part.
+    r"""Conditional value at risk, or expected shortfall: the mean of the worst outcomes.
 
-    >>> round(CVaR(tail=0.05).value(-torch.arange(1.0, 31.0)).item(), 3)
-    -29.667
+    $$
+    \mathrm{CVaR}_β(Z) = \sup_b \left( b + \frac{1}{β} \mathbb{E} \min(Z - b, 0) \right)
+    $$
+
+    The best b is the value at risk. In a sample, an outcome on the boundary counts in part.
+
+    Args:
+        tail: The worst share β of outcomes, such as 0.05. It is not a confidence level.
+
+    Examples:
+        >>> round(CVaR(tail=0.05).value(-torch.arange(1.0, 31.0)).item(), 3)
+        -29.667
     """
 
     def __init__(self, tail: float = 0.1) -> None:

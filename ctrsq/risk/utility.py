@@ -20,10 +20,19 @@ class _Expected(RiskMeasure):
 
 
 class ExpectedUtility(_Expected):
-    """The measure of your own `u`: elementwise, concave and strictly increasing.
+    r"""The certainty equivalent under a utility u of your own.
 
-    >>> round(ExpectedUtility(torch.sqrt).value([1.0, 9.0]).item(), 6)
-    4.0
+    $$
+    u^{-1}(\mathbb{E} u(Z))
+    $$
+
+    Args:
+        u: A function that works elementwise on a tensor, and is concave and strictly increasing.
+            Its inverse is found numerically.
+
+    Examples:
+        >>> round(ExpectedUtility(torch.sqrt).value([1.0, 9.0]).item(), 6)
+        4.0
     """
 
     def __init__(self, u: Callable[[Tensor], Tensor]) -> None:
@@ -54,10 +63,18 @@ class ExpectedUtility(_Expected):
 
 
 class Power(_Expected):
-    """(E Z^(1−γ))^(1/(1−γ)), for positive outcomes. γ is the relative risk aversion.
+    r"""The certainty equivalent under power utility (CRRA). The outcomes must be positive.
 
-    >>> round(Power(gamma=2.0).value([1.0, 3.0]).item(), 6)
-    1.5
+    $$
+    \left( \mathbb{E} Z^{1-γ} \right)^{1/(1-γ)}
+    $$
+
+    Args:
+        gamma: The relative risk aversion γ. At 1 the measure is `Log`.
+
+    Examples:
+        >>> round(Power(gamma=2.0).value([1.0, 3.0]).item(), 6)
+        1.5
     """
 
     positive = True
@@ -87,7 +104,16 @@ class Power(_Expected):
 
 
 class Log(Power):
-    """exp(E log Z), the geometric mean, for positive outcomes."""
+    r"""The geometric mean, which the Kelly criterion maximises. The outcomes must be positive.
+
+    $$
+    \exp(\mathbb{E} \log Z)
+    $$
+
+    Examples:
+        >>> round(Log().value([1.0, 4.0]).item(), 6)
+        2.0
+    """
 
     def __init__(self) -> None:
         super().__init__(gamma=1.0)
