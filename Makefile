@@ -6,7 +6,7 @@ PYTHON ?= $(shell for p in python3 python3.13 python3.12 python3.11; do \
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: train test lint bench reproduce
+.PHONY: train test lint docs bench reproduce
 
 train: .venv/has-core
 	$(BIN)/python scripts/train.py env=portfolio oce=mv $(ARGS)
@@ -18,6 +18,10 @@ lint: .venv/has-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/has-docs
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build $(ARGS)
+	@echo "Open build/site/index.html in a browser."
 
 bench: .venv/has-bench
 	$(BIN)/ctrsq bench race $(if $(device),--device $(device)) $(ARGS)
@@ -33,6 +37,6 @@ $(BIN)/python:
 	$(INSTALL) .
 	@touch $@
 
-.venv/has-dev .venv/has-bench: .venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
+.venv/has-dev .venv/has-docs .venv/has-bench: .venv/has-%: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) '.[$*]'
 	@touch $@ .venv/has-core
