@@ -94,7 +94,16 @@ class ActionSet(Described):
 
 
 class Box(ActionSet):
-    """Actions with low ≤ a ≤ high in each component. A bound may be infinite."""
+    """Actions with low ≤ a ≤ high in each component.
+
+    Args:
+        low: The least value of each component, `[m]`. It may be minus infinity.
+        high: The greatest value of each component, `[m]`. It may be infinity.
+
+    Examples:
+        >>> Box([-1.0, 0.0], [1.0, math.inf]).project(torch.tensor([[3.0, 3.0]]))
+        tensor([[1., 3.]])
+    """
 
     def __init__(self, low: Any, high: Any) -> None:
         low = checks.vector("Box's low", low, infinite=True)
@@ -110,7 +119,15 @@ class Box(ActionSet):
 
 
 class Reals(ActionSet):
-    """Unlimited actions with `size` components."""
+    """Actions that have no limits.
+
+    Args:
+        size: The number m of components.
+
+    Examples:
+        >>> Reals(2).project(torch.tensor([[-50.0, 3.0]]))
+        tensor([[-50.,   3.]])
+    """
 
     def __init__(self, size: int = 1) -> None:
         size = checks.count("The size of Reals", size, most=checks.MAX_DIMENSION)

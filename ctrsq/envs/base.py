@@ -14,15 +14,46 @@ from ctrsq.specs import Described
 
 
 class Env(Described):
-    """dX = drift dt + diffusion dW, with the outcome ∫ e^(−δt) reward dt + e^(−δT) terminal_reward.
+    r"""A control problem. Subclass it, and write the methods that your problem needs.
 
-    Subclass it and write the methods that your problem needs. They take t [B], x [B, d] and
-    a [B, m]. `steps` is the grid on which a policy acts and is scored, and `discount` is δ.
+    The state X follows the `drift` μ and the `diffusion` σ. A risk measure judges the outcome Z,
+    which adds up the `reward` r and the `terminal_reward` h:
 
-    `noises` is the width of the z that `next_state` takes, 1 by default. `held` gives, for each
-    component of the action, the index of the state that holds its present level, or None: keeping
-    that level is "no trade". `limits` narrows `actions` according to the state. These and the
-    names are kept in `schema`.
+    $$
+    dX = μ(t, X, a) \, dt + σ(t, X, a) \, dW, \qquad
+    Z = \int_0^T e^{-δt} r(t, X, a) \, dt + e^{-δT} h(X_T)
+    $$
+
+    Every method takes a batch: the times t `[B]`, the states x `[B, d]` and the actions a `[B, m]`.
+
+    Args:
+        x0: The state at time 0, `[d]`.
+        horizon: The time T at which the problem ends.
+        steps: The number of equal steps on which a policy acts and is scored.
+        discount: The discount rate δ.
+        actions: The allowed actions, as a `Box` or `Reals`.
+        noises: The number of columns of the z that `next_state` takes, 1 by default.
+        held: For each component of the action, the index of the state that holds its present
+            level, or None. Keeping that level is "no trade".
+        limits: Further limits on the action, which depend on the state.
+        state_names: A name for each component of the state.
+        action_names: A name for each component of the action. The env keeps this argument and the
+            four before it in `schema`.
+
+    Examples:
+        >>> import ctrsq
+        >>> class Tank(ctrsq.Env):
+        ...     def drift(self, t, x, a):
+        ...         return a
+        ...
+        ...     def diffusion(self, t, x, a):
+        ...         return 0.3 * x
+        ...
+        ...     def terminal_reward(self, x):
+        ...         return -(x[:, 0] ** 2)
+        >>> tank = Tank(x0=[1.0], horizon=1.0, steps=20, actions=ctrsq.Box([-2.0], [2.0]))
+        >>> tank.terminal_reward(torch.tensor([[3.0]]))
+        tensor([-9.])
     """
 
     symmetric_noise = True  # whether −noise is as likely as noise

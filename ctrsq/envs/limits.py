@@ -35,19 +35,29 @@ class StateLimits(Described, ABC):
 
 
 class Limits(StateLimits):
-    """low + low_slope·x ≤ a ≤ high + high_slope·x, in each component of the action.
+    r"""Limits on each component of the action that move with the state x.
 
-    `low` and `high` are [m] and may be infinite. A slope is [m, d]. A side that is left out has no
-    limit, and beside a slope, `low` or `high` defaults to 0. The env's action set always holds as
-    well, and wins where the two disagree.
+    $$
+    \text{low} + \text{low slope} \cdot x \le a \le \text{high} + \text{high slope} \cdot x
+    $$
 
-    To sell no more than the stock in x[0], and at most 5:
+    A side that is left out has no limit. The env's action set always holds as well, and wins where
+    the two disagree.
 
-    >>> from ctrsq import Box
-    >>> limits = Limits(high_slope=[[1.0]])
-    >>> low, high = limits.bounds(torch.tensor([[2.0], [9.0]]), Box(0, 5))
-    >>> high.flatten().tolist()
-    [2.0, 5.0]
+    Args:
+        low: The lower limit at x = 0, `[m]`. It may be infinite, and is 0 if only its slope is set.
+        high: The upper limit at x = 0, likewise.
+        low_slope: How the lower limit changes with the state, `[m, d]`.
+        high_slope: How the upper limit changes with the state, `[m, d]`.
+
+    Examples:
+        To sell no more than the stock in x[0], and at most 5:
+
+        >>> from ctrsq import Box
+        >>> limits = Limits(high_slope=[[1.0]])
+        >>> low, high = limits.bounds(torch.tensor([[2.0], [9.0]]), Box(0, 5))
+        >>> high.flatten().tolist()
+        [2.0, 5.0]
     """
 
     def __init__(

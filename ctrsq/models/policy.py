@@ -19,9 +19,26 @@ from ctrsq.rollout import State
 
 @dataclass(frozen=True, eq=False)
 class Policy:
-    """Acts from b₀ = y − `budget` and b₁ = e^(−δ(t − `start`)), and expects to attain `value`.
+    r"""A trained policy, from `train`, `load` or `replan`. It needs none of the env's code.
 
-    It needs none of the env's code.
+    At the time t, in the state x and with the discounted reward y so far, it takes the action
+
+    $$
+    \arg\max_a q(t, x, y - \text{budget}, e^{-δ(t - \text{start})}, a)
+    $$
+
+    Attributes:
+        budget: The best budget b of the risk measure, such as the value at risk under CVaR.
+        value: The objective that the learner expects the policy to attain.
+        start: The time from which it was planned. It is 0 unless the policy is from `replan`.
+
+    Examples:
+        >>> import ctrsq
+        >>> policy = ctrsq.train(ctrsq.Portfolio(steps=5), ctrsq.MeanVariance()).policy
+        >>> policy.act(t=0.4, x=[[0.8], [1.0], [1.2]]).shape  # two weights for each wealth
+        torch.Size([3, 2])
+        >>> policy.sample(t=0.4, x=[[1.0]], temperature=0.01).shape
+        torch.Size([1, 2])
     """
 
     _model: Model
@@ -40,10 +57,12 @@ class Policy:
 
     @torch.no_grad()
     def act(self, t: Any, x: Any, y: Any = 0.0) -> Tensor:
-        """The greedy action [B, m] at time `t` in the state `x` [B, d].
+        """The best action `[B, m]` in each state. For a portfolio, it is every holding's weight.
 
-        `y` is the discounted reward so far. It and `t` are numbers or [B]. For a portfolio, `x` is
-        wealth and the result is every holding's weight.
+        Args:
+            t: The time, as a number or `[B]`.
+            x: The states, `[B, d]`.
+            y: The discounted running reward so far, as a number or `[B]`.
         """
         x = _tensor("x", x)
         state = self._state(t, x, y)
@@ -59,7 +78,15 @@ class Policy:
         temperature: float | None = None,
         generator: torch.Generator | None = None,
     ) -> Tensor:
-        """An action drawn from the density ∝ exp(q/τb₁). τ defaults to that of training."""
+        """A random action `[B, m]` in each state, with a density proportional to exp(q/τb₁).
+
+        Args:
+            t: The time, as a number or `[B]`.
+            x: The states, `[B, d]`.
+            y: The discounted running reward so far, as a number or `[B]`.
+            temperature: τ. By default it is the `entropy` of training, which must then be above 0.
+            generator: The source of random numbers. By default it is PyTorch's global one.
+        """
         if temperature is None and not self.problem.temperature:
             raise CtrsqError("This policy was trained without entropy: give sample a temperature.")
         temperature = self.problem.temperature if temperature is None else temperature

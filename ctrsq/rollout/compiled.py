@@ -22,8 +22,20 @@ class CompiledSimulator(Simulator):
 
     The noise is drawn outside the graph, so a deterministic actor gives the eager outcomes, up to
     rounding. Each new actor is compiled on its first use. Where that fails, as it does without a
-    C++ compiler, the simulator warns once and carries on eagerly. `backend` is `torch.compile`'s.
-    No gradient flows through the outcomes.
+    C++ compiler, the simulator warns once and carries on eagerly. No gradient flows through the
+    outcomes.
+
+    Args:
+        env: The problem to simulate.
+        seed: The seed of the noise.
+        backend: The backend of `torch.compile`.
+        **options: The other arguments of `Simulator`.
+
+    Examples:
+        >>> import ctrsq
+        >>> simulator = CompiledSimulator(ctrsq.LinearQuadratic(steps=10))
+        >>> simulator.outcomes(lambda state: -state.x, simulator.start(1000)).shape
+        torch.Size([1000])
     """
 
     def __init__(

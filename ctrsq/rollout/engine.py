@@ -26,14 +26,33 @@ def coarse_grid(env: Env, most: int) -> Tensor:
 
 
 class Simulator:
-    """The only code that calls an env's dynamics. Others see the transitions.
+    r"""Plays an env on a batch of paths. No other code calls an env's dynamics.
+
+    Unless the env has its own `next_state`, a step is Euler's, with a standard normal z:
+
+    $$
+    x' = x + μ(t, x, a) Δt + σ(t, x, a) \sqrt{Δt} \, z
+    $$
 
     A step's noise has `noise_size` columns: `diffusion_size` for the diffusion or `next_state`,
     then two standard normals for each kind of jump. With `fixed_step`, every step must be the
     env's own, or of no length. An action beyond the limits of its state is cut to them.
 
-    Two simulators with the same seed draw the same noise for calls of the same size, which gives
-    common random numbers. With `antithetic`, path i + B/2 mirrors the noise of path i.
+    Args:
+        env: The problem to simulate.
+        seed: Two simulators with the same seed draw the same noise for calls of the same size,
+            which gives common random numbers.
+        dtype: The type of the states.
+        device: Where the states are kept.
+        antithetic: Whether path i + B/2 mirrors the noise of path i.
+
+    Examples:
+        An actor is a function from a `State` to actions `[B, m]`, such as a trained policy.
+
+        >>> import ctrsq
+        >>> simulator = Simulator(ctrsq.LinearQuadratic(steps=10), seed=0)
+        >>> simulator.outcomes(lambda state: -state.x, simulator.start(1000)).shape
+        torch.Size([1000])
     """
 
     def __init__(
