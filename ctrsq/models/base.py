@@ -75,7 +75,7 @@ class ActionValues(ABC):
 
     def project(self, action: Tensor) -> Tensor:
         """The nearest action that is allowed in each state."""
-        return self.scales.problem.project(action, self.state.x)
+        return self.scales.problem.project(action, self.state.x, self.state.t)
 
     @abstractmethod
     def advantage(self, action: Tensor) -> Tensor:

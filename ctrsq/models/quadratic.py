@@ -31,8 +31,8 @@ class Shape(nn.Module):
     def __init__(self, actions: ActionSet) -> None:
         super().__init__()
         size = actions.dimension
-        tied = actions.size - size  # a component that the others determine adds its own square
-        start = torch.linalg.cholesky(torch.eye(size) + tied * torch.ones(size, size)).T
+        moves = actions.complete(torch.eye(size))  # a weight that others determine adds its square
+        start = torch.linalg.cholesky(moves @ moves.T).T
         self.register_buffer("start", start.contiguous())
         self.change = Layer(size, size, bias=False)
 
@@ -107,9 +107,7 @@ class Quadratic(ActionValues):
     def emphasis(self, action: Tensor, near: float) -> Tensor:
         """Far beyond a limit, the aim no longer moves the mode, and need not be exact."""
         distance = self._shape(self._error(action)[..., : self.actions.dimension]) / self._size
-        beyond = (self.aim - self.mode) / self.unit
-        if self.actions.dimension < self.actions.size:
-            beyond = beyond - beyond.mean(-1, keepdim=True)
+        beyond = self.actions.tangent((self.aim - self.mode) / self.unit)
         slack = 1 + BEYOND * beyond.square().mean(-1)
         return 1 / (self._curvature * (distance.square().mean(0) + near) * slack)
 

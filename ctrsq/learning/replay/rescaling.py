@@ -29,9 +29,7 @@ def action_unit(q: QFunction, episodes: Episodes) -> Tensor:
     moves = (q(states).mode - scales.neutral_action) * scales.lever(states)
     moves = (moves - scales.first_move(states)).abs().nan_to_num(0, 0)
     (usual,) = ranks.average(units.quantiles(moves, 0.8))
-    if actions.dimension < actions.size:  # tied components must share a unit
-        usual = usual.median().expand_as(usual)
-    growth = (usual / scales.action_unit).clamp(min=1)
+    growth = (actions.common_unit(usual) / scales.action_unit).clamp(min=1)
     # Components that are still growing are likely to follow those that have grown.
     growth = (growth * growth.log().mean().exp()).sqrt()
     return scales.within_limits(scales.action_unit * growth)

@@ -12,7 +12,7 @@ from ctrsq.learning.replay import rescaling
 from ctrsq.learning.replay.fitting import Fitter
 from ctrsq.learning.replay.paths import PLAIN, Explorer
 from ctrsq.learning.replay.symmetry import additive_states
-from ctrsq.learning.replay.update import Update
+from ctrsq.learning.replay.update import Penalty, Update
 from ctrsq.learning.simulated import Simulated
 from ctrsq.learning.units import Episodes
 from ctrsq.models import QFunction, ValueFunction
@@ -52,6 +52,7 @@ class Replayed(Simulated):
 
     paths, most_whole = 256, 200
     budget_spread, budget_damping = 0.25, 0.5
+    penalty: Penalty | None = None
 
     def __init__(self, simulator: Simulator, exploration: float, risk: RiskMeasure) -> None:
         super().__init__(simulator, exploration)
@@ -125,7 +126,14 @@ class Replayed(Simulated):
         steepest = FIRST_STEEPNESS * 2 ** min(self.progress.age / DOUBLING, 30)
         self.progress.age += not self.progress.delay
         update = Update(
-            self.simulator, self.fitter, self.trail, ends, lengths, self.risk.positive, steepest
+            self.simulator,
+            self.fitter,
+            self.trail,
+            ends,
+            lengths,
+            self.risk.positive,
+            steepest,
+            self.penalty,
         )
         return update.apply(rate, self.exploration, self.progress.radius)
 

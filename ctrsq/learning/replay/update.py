@@ -1,5 +1,6 @@
 """One update from a trail of paths: correct J along them, then improve q."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -24,6 +25,8 @@ WILD = 5.0  # a δ of so many spreads in a stride is cut off; hardly any is, onc
 PROBE = 0.4  # units of action
 Q_SHARE = 0.7  # of J's step, since q rests on J
 
+Penalty = Callable[[State, Tensor], Tensor]  # a rate [P, N] on actions [P, N, m]
+
 
 class Update(NamedTuple):
     simulator: Simulator
@@ -33,6 +36,7 @@ class Update(NamedTuple):
     lengths: Tensor  # [K, B], how many such steps each stride stands for
     positive: bool  # whether J is defined for positive payoffs only
     steepest: float  # see expected_change
+    penalty: Penalty | None  # which q bears and J does not, so J stays the plain value
 
     @torch.no_grad()
     def apply(self, rate: float, exploration: float, radius: float) -> Tensor:
@@ -116,4 +120,6 @@ class Update(NamedTuple):
             self.steepest,
         )
         targets = comparison.of(changes) / (ends - states.t)
+        if self.penalty is not None:
+            targets = targets - comparison.of(self.penalty(states, comparison.actions))
         return fitter.fit_q(values, comparison, targets, size, Q_SHARE * rate, radius)
