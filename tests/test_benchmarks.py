@@ -74,7 +74,7 @@ def test_accuracy_fails_on_one_missed_seed(tmp_path, capsys, gap, status):
         cost = {"seconds": 1.0, "episodes": 10, "peak_mb": 300}
         store(tmp_path, f"accuracy_lq_{seed}", row="lq", seed=seed, gap=value, se=0.0, **cost)
     assert main(["accuracy", "--folder", str(tmp_path), "--rows", "lq", "--seeds", "3"]) == status
-    assert f"{gap:.6f} ± 0.000000 | 0.000200" in capsys.readouterr().out
+    assert f"| {gap} | 0.0002 |" in " ".join(capsys.readouterr().out.split())
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 from ctrsq.benchmarks.jobs import Record
-from ctrsq.benchmarks.tables import markdown
+from ctrsq.benchmarks.tables import markdown, two_digits
 
 GOOD, VISIBLE, POOR = 0.01, 0.02, 0.04  # gaps, as shares of the gain
 FACTOR = 3.0  # by which the estimate of a visible gap may be off
@@ -23,7 +23,9 @@ def share(record: Record, of: str = "gain") -> float:
 
 
 def percent(number: float) -> str:
-    return f"{100 * number:z.2f}" if abs(number) < 10 else f"{100 * number:.3g}"
+    if abs(number) < 1e-4:
+        return two_digits(100 * number)
+    return f"{100 * number:.2f}" if abs(number) < 10 else f"{100 * number:.3g}"
 
 
 def cells(record: Record) -> list[str]:

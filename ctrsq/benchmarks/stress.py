@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ctrsq.benchmarks.accuracy import train
 from ctrsq.benchmarks.jobs import Folder, Job, Record
-from ctrsq.benchmarks.tables import markdown
+from ctrsq.benchmarks.tables import gap_text, markdown, two_digits
 from ctrsq.envs import Box, Env, Execution, LinearQuadratic, Portfolio
 from ctrsq.evaluation.gap import measure_gap
 from ctrsq.evaluation.references import find_reference
@@ -98,7 +98,7 @@ def _cells(row: str, records: Sequence[Record], seeds: int) -> list[str]:
     label = [row, case.description, f"`{case.risk!r}`", case.model]
     if len(records) < seeds:
         return [*label, "", "failed", "", ""]
-    gaps = ", ".join(f"{record['gap']:.2g} ± {record['se']:.0g}" for record in records)
-    worst = max(record["gap"] / record["std"] for record in records)
+    gaps = ", ".join(map(gap_text, records))
+    worst = two_digits(100 * max(record["gap"] / record["std"] for record in records))
     seconds = statistics.median(record["seconds"] for record in records)
-    return [*label, f"{records[0]['optimum']:.7g}", gaps, f"{worst:.2%}", f"{seconds:.0f}"]
+    return [*label, f"{records[0]['optimum']:.7g}", gaps, f"{worst}%", f"{seconds:.0f}"]

@@ -19,5 +19,20 @@ def markdown(
     return "\n".join(lines)
 
 
+def two_digits(number: float) -> str:
+    """Two significant digits, however small the number is.
+
+    >>> [two_digits(number) for number in (3.14e-11, 0.000173, 3921.0)]
+    ['3.1e-11', '0.00017', '3900']
+    """
+    return f"{float(f'{number:.2g}'):zg}"
+
+
 def gap_text(point: Record) -> str:
-    return f"{point['gap']:z.6f} ± {point['se']:.6f}"
+    """The gap, with its error unless that is too small to show in the gap's two digits.
+
+    >>> gap_text({"gap": 3e-11, "se": 0.0}), gap_text({"gap": 1.2e-6, "se": 2.2e-5})
+    ('3e-11', '1.2e-06 ± 2.2e-05')
+    """
+    gap, error = point["gap"], point["se"]
+    return two_digits(gap) + (f" ± {two_digits(error)}" if error > 0.01 * abs(gap) else "")

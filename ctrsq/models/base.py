@@ -156,7 +156,20 @@ class QFunction(nn.Module, ABC):
 
 
 class Model(Described, ABC):
-    """A family of value functions and q-functions."""
+    """A family of value functions and q-functions. Subclass it to add a model of your own.
+
+    Write `value_function`, `q_function`, and `arguments`, which gives the constructor's arguments
+    as plain data. Keep every learned parameter in a `Layer`.
+
+    Examples:
+        The shortest way is to change a built-in model.
+
+        >>> from ctrsq.models import MLP
+        >>> class Patient(MLP):
+        ...     name, iterations = "patient", 100
+        >>> Patient(width=16).arguments()
+        {'width': 16, 'depth': 2}
+    """
 
     name: str
     iterations = 30  # of full steps at least, and as many again of averaging
@@ -166,12 +179,12 @@ class Model(Described, ABC):
         return None
 
     @abstractmethod
-    def value_function(
-        self, scales: Scales, risk: RiskMeasure, payoff: Payoff
-    ) -> ValueFunction: ...
+    def value_function(self, scales: Scales, risk: RiskMeasure, payoff: Payoff) -> ValueFunction:
+        """A new J, in the units `scales`. At the horizon it must equal φ of the `payoff`."""
 
     @abstractmethod
-    def q_function(self, scales: Scales) -> QFunction: ...
+    def q_function(self, scales: Scales) -> QFunction:
+        """A new q, in the units `scales`."""
 
     def readout(self, value: ValueFunction, q: QFunction) -> dict[str, Tensor]:
         """The parameters that mean something by themselves, by name."""

@@ -12,10 +12,20 @@ from torch.nn import functional
 
 
 class Layer(nn.Module):
-    """An affine map from [inputs, ...] to [outputs, ...]. The bias is its matrix's last column.
+    """An affine map from `[inputs, ...]` to `[outputs, ...]`.
 
     Every learned parameter lives in a Layer, applied to each sample, because the optimiser reads
-    the samples' own gradients from its inputs and outputs. With no `gain`, it starts at zero.
+    the samples' own gradients from its inputs and outputs.
+
+    Args:
+        inputs: The size of the input's first dimension.
+        outputs: The size of the output's first dimension.
+        gain: The scale of the random starting weights. With none, the layer starts at zero.
+        bias: Whether it adds a constant, which is the last column of its matrix.
+
+    Examples:
+        >>> Layer(3, 2)(torch.ones(3, 100)).shape
+        torch.Size([2, 100])
     """
 
     def __init__(self, inputs: int, outputs: int, gain: float = 0.0, bias: bool = True) -> None:

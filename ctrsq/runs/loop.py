@@ -24,6 +24,14 @@ from ctrsq.runs.summary import Summary, summarize
 
 @dataclass(frozen=True)
 class Result:
+    """What `train` returns.
+
+    Attributes:
+        policy: The trained policy.
+        summary: Its scores and the verdict, as in the run folder's `summary.json`.
+        folder: The run folder, or None if nothing was written.
+    """
+
     policy: Policy
     summary: Summary = field(repr=False)
     folder: Path | None

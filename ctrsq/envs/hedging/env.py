@@ -24,21 +24,55 @@ _OF_PAYOFFS = ("upper_strike", "barrier", "track")
 
 
 class Hedging(Env):
-    """Short `quantity` options. The outcome is the gains from trading less the payoff.
+    r"""The seller of an option, who trades the stock against it.
 
-    Both are in money of the start, and the premium is left out, so minus the objective is the
-    price. The action is the number of shares to hold and, in Heston's market, of variance swaps.
-    Each trade loses the share `cost` of its value; nothing is charged at maturity.
+    The outcome is what trading gains, less its costs and the payoff, in money of the start. The
+    premium is left out, so minus the objective is the price. For aₖ shares held over step k, at
+    the prices Sₖ and with no interest:
 
-    The state has only what the market, the payoff and the costs call for:
+    $$
+    Z = \sum_k a_k (S_{k+1} - S_k) - \text{cost} \sum_k S_k |a_k - a_{k-1}|
+    - \text{quantity} \cdot \text{payoff}
+    $$
 
-    >>> Hedging(cost=0.005).schema.state_names
-    ['spot', 'position', 'gains']
-    >>> Hedging(market="heston", payoff="asian").schema.state_names
-    ['spot', 'volatility', 'average', 'gains']
+    The action is the number of shares to hold and, in Heston's market, of variance swaps. An
+    argument that the chosen market or payoff does not use is refused.
 
-    `payoff` is a name, or a function of the last price [B] and, with `track`, of the path's
-    "maximum", "minimum" or "average". docs/configuration.md has the other arguments.
+    Args:
+        payoff: "call", "put", "digital", "call_spread", "put_spread", "lookback", "asian" or
+            "barrier". Or a function of the last price `[B]` and, with `track`, of a second `[B]`.
+        spot: The stock's price at the start.
+        strike: The strike.
+        sigma: The volatility a year: under "heston" at the start, under "jumps" between jumps.
+        cost: The share of each trade's value that is lost. Nothing is charged at maturity.
+        horizon: The years to maturity.
+        steps: The number of trades.
+        market: "lognormal", "heston" or "jumps".
+        quantity: The options that are sold. A negative number buys them.
+        upper_strike: A spread's second strike, by default 5% above the first.
+        barrier: The price that voids the call, by default 10% above the spot and the strike.
+        track: What a payoff function also gets: the path's "maximum", "minimum" or "average".
+        position: The shares that are held at the start.
+        min_position: The fewest shares to hold. None is no limit.
+        max_position: The most shares to hold. None is no limit.
+        mu: The stock's drift a year, by default `rate`.
+        rate: The rate of interest a year.
+        long_sigma: Under "heston", the volatility to which it reverts, by default `sigma`.
+        reversion: Under "heston", the speed of that reversion, by default 1.
+        vol_of_variance: Under "heston", the volatility of the variance, by default 2.
+        correlation: Under "heston", that of the price and its variance, by default −0.7.
+        variance_swap: Under "heston", whether a variance swap is a second hedge, as by default.
+        jump_intensity: Under "jumps", the jumps a year, by default 2.
+        jump_mean: Under "jumps", the mean jump in the log price, by default −0.05.
+        jump_std: Under "jumps", its standard deviation, by default 0.05.
+
+    Examples:
+        The state has only what the market, the payoff and the costs call for.
+
+        >>> Hedging(cost=0.005).schema.state_names
+        ['spot', 'position', 'gains']
+        >>> Hedging(market="heston", payoff="asian").schema.state_names
+        ['spot', 'volatility', 'average', 'gains']
     """
 
     def __init__(
