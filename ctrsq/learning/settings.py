@@ -10,16 +10,36 @@ MAX_ITERATIONS = 1_000_000
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Each None is chosen for the model and the problem."""
+    """The settings of the default trainer. No problem should need them changed.
 
-    iterations: int | None = None  # None: until the estimates have settled and been averaged
-    paths: int | None = None  # episodes in an update, over all processes
-    learning_rate: float = 1.0  # the share of a Newton step
-    increments: str = "mirrored"  # or observed, where a step cannot be replayed
-    exploration: float = 1.0  # a factor on how far exploratory actions stray
-    entropy: float = 0.0  # τ; above 0, the soft normalisation replaces the hard one
-    dtype: str = "auto"  # float32, float64, or auto: float64 where float32 would lose the steps
-    checkpoint_every: int = 10  # iterations
+    Args:
+        iterations: How long to train. None trains until the estimates have settled and been
+            averaged.
+        paths: The episodes in an iteration, over all processes. None chooses for the problem.
+        learning_rate: The share of each Newton step that is taken.
+        increments: "mirrored" replays each step with opposite noises. "observed" takes steps as
+            they fell, for a simulator that cannot replay them.
+        exploration: A factor on how far exploratory actions stray from the policy.
+        entropy: The temperature τ. Above 0, the objective includes the policy's entropy.
+        dtype: "float32", "float64", or "auto", which takes float64 where float32 would lose the
+            steps to rounding.
+        checkpoint_every: The iterations between checkpoints.
+
+    Examples:
+        Pass it to `train` as `trainer`.
+
+        >>> Settings(iterations=200, paths=512).paths
+        512
+    """
+
+    iterations: int | None = None
+    paths: int | None = None
+    learning_rate: float = 1.0
+    increments: str = "mirrored"
+    exploration: float = 1.0
+    entropy: float = 0.0
+    dtype: str = "auto"
+    checkpoint_every: int = 10
 
     def __post_init__(self) -> None:
         for name, most in (

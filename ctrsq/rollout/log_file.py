@@ -44,15 +44,29 @@ def read_log(
     horizon: float | None = None,
     date_order: str | None = None,
 ) -> Log:
-    """Read and check a log. The result does not depend on the order of the rows.
+    """Read and check a log of episodes. The result does not depend on the order of the rows.
 
     Args:
-        columns: the label for any of episode, t, x0…, a0…, reward and the given names.
-        state_names, action_names: labels that count where the log has no x0… or a0….
-        time_unit: where times are dates, the unit of the horizon, from "second" to "year", or
+        source: A CSV, Excel or Parquet file, or a DataFrame.
+        state_size: The number d of components of the state.
+        action_size: The number m of components of the action.
+        columns: The label for any of episode, t, x0…, a0…, reward and the given names.
+        state_names: Labels that count where the log has no x0….
+        action_names: Labels that count where the log has no a0….
+        time_unit: Where times are dates, the unit of the horizon, from "second" to "year", or
             "episode" if each episode spans the horizon.
-        horizon: where times are dates and have no unit, the time at which a whole episode ends.
+        horizon: Where times are dates and have no unit, the time at which a whole episode ends.
         date_order: "dmy", "mdy" or "ymd".
+
+    Returns:
+        The R rows of E episodes, end to end, as the arrays `t` `[R]`, `x` `[R, d]`, `a` `[R, m]`
+            and, if there is one, `reward` `[R]`. Episode e begins at row `starts[e]`.
+
+    Examples:
+        >>> import pandas as pd
+        >>> rows = pd.DataFrame({"episode": 1, "t": [0, 1], "x0": [1.0, 1.2], "a0": [0.5, None]})
+        >>> read_log(rows, state_size=1, action_size=1).x.tolist()
+        [[1.0], [1.2]]
     """
     from ctrsq.rollout.log_columns import list_roles
     from ctrsq.rollout.log_times import Clock

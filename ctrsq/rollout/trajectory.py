@@ -10,12 +10,23 @@ from ctrsq.envs import Env
 
 
 class State(NamedTuple):
-    """The paper's (t, x, b₀, b₁). All fields share their leading dimensions."""
+    """A batch of augmented states (t, x, b₀, b₁). All fields share their leading dimensions.
 
-    t: Tensor  # [...]
-    x: Tensor  # [..., d]
-    net_reward: Tensor  # [...], b₀: the discounted reward so far, less the budget
-    discount_factor: Tensor  # [...], b₁
+    Attributes:
+        t: The time, `[...]`.
+        x: The env's state, `[..., d]`.
+        net_reward: b₀, the discounted reward so far less the budget, `[...]`.
+        discount_factor: b₁, the factor by which a reward at this time is discounted, `[...]`.
+
+    Examples:
+        >>> State.start(torch.tensor([[1.0], [2.0]])).discount_factor
+        tensor([1., 1.])
+    """
+
+    t: Tensor
+    x: Tensor
+    net_reward: Tensor
+    discount_factor: Tensor
 
     @staticmethod
     def start(x: Tensor, t: float = 0.0) -> "State":
@@ -58,7 +69,7 @@ class State(NamedTuple):
         if not env.overrides("neutral_reward"):
             return self.t.new_zeros(shape)
         if limits := env.schema.limits:
-            action = limits.clamp(action, self.x, env.actions)
+            action = limits.clamp(action, self.x, env.actions, self.t)
         t, x = self.t.expand(shape).flatten(), self.x.expand(*shape, -1).flatten(0, -2)
         rate = env.neutral_reward(t, x, action.flatten(0, -2)).to(t.dtype)
         return self.discount_factor * (end - self.t) * rate.reshape(shape)
