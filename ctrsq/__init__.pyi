@@ -18,6 +18,7 @@ from ctrsq.envs import LinearQuadratic as LinearQuadratic
 from ctrsq.envs import MarketMaking as MarketMaking
 from ctrsq.envs import Portfolio as Portfolio
 from ctrsq.envs import Reals as Reals
+from ctrsq.envs import Retirement as Retirement
 from ctrsq.errors import CtrsqError as CtrsqError
 from ctrsq.errors import CtrsqWarning as CtrsqWarning
 from ctrsq.evaluation.policy_value import evaluate_policy as evaluate_policy

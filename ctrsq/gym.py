@@ -70,10 +70,7 @@ class _Scaling:
         if self.in_amounts:  # the best unlimited weights have a pole at zero wealth; amounts do not
             share = state.x[:, :1].cpu() / self.wealth
             offset = offset / torch.where(share.abs() < 1e-6, 1e-6, share)
-        action = self.middle + offset
-        if isinstance(self.actions, Weights):
-            action = torch.cat([action, 1 - action.sum(1, keepdim=True)], 1)
-        return self.actions.project(action.to(state.x))
+        return self.actions.project(self.actions.from_free(self.middle + offset).to(state.x))
 
 
 class GymVectorEnv(gymnasium.vector.VectorEnv):
