@@ -22,6 +22,7 @@ LAYERS = [
     ["market"],
     ["runs"],
     ["evaluation"],
+    ["logs"],
     ["learning"],
     ["models"],
     ["rollout"],
@@ -31,11 +32,12 @@ LAYERS = [
     ["errors"],
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
+MOVED = {PACKAGE / "rollout" / "log_file.py"}  # released paths, which only point to a new home
 
 
 def imports():
     """Each file's part, and every dotted name that it imports, at any depth of the file."""
-    for path in PACKAGE.rglob("*.py"):
+    for path in set(PACKAGE.rglob("*.py")) - MOVED:
         part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.Import):
