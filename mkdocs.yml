@@ -18,6 +18,7 @@ nav:
       - prices-tutorial.md
   - Guides:
       - risk-measures.md
+      - troubleshooting.md
       - evaluating.md
       - backtest.md
       - logs.md
@@ -37,6 +38,7 @@ nav:
           - api/simulation.md
   - Explanation:
       - method.md
+      - other-tools.md
       - paper.md
       - benchmarks.md
       - architecture.md
