@@ -16,6 +16,7 @@ nav:
       - jumps-and-costs.md
       - hedging.md
       - prices-tutorial.md
+      - retirement.md
   - Guides:
       - risk-measures.md
       - troubleshooting.md

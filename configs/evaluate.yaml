@@ -1,6 +1,6 @@
 defaults:
-  - env: portfolio  # replaced by the run's own, unless you choose one
-  - oce: mv         # likewise
+  - oce: mv         # replaced by the run's own, unless you choose one
+  - env: portfolio  # likewise
   - _self_
 
 run: ???          # a run folder; env.KEY and oce.KEY change what it was trained on

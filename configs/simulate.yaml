@@ -1,6 +1,6 @@
 defaults:
-  - env: portfolio
   - oce: mv  # it only decides how large the random actions are
+  - env: portfolio
   - _self_
 
 out: null         # a new .csv or .parquet file; null: log.parquet in the run folder

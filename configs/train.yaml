@@ -1,6 +1,6 @@
 defaults:
+  - oce: mv  # before env, which may choose a measure of its own
   - env: portfolio
-  - oce: mv
   - model: auto
   - trainer: default
   - _self_

@@ -143,7 +143,7 @@ def test_help_lists_the_commands_and_their_keys(capsys):
 def test_a_shipped_choice_has_the_defaults_that_python_has(path):
     keys = yaml.safe_load(path.read_text())
     if "_target_" not in keys:
-        assert keys == {"name": "auto"}
+        assert keys == {"name": "auto"} or "defaults" in keys  # a variant of another choice
         return
     parameters = inspect.signature(get_object(keys.pop("_target_"))).parameters.values()
     defaults = {each.name: each.default for each in parameters if each.default is not each.empty}

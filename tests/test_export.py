@@ -4,7 +4,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from ctrsq.envs import Hedging, Limits, LinearQuadratic, Portfolio
+from ctrsq.envs import Hedging, Limits, LinearQuadratic, Portfolio, Retirement
 from ctrsq.errors import CtrsqError
 from ctrsq.learning import Learner, Settings
 from ctrsq.models import export
@@ -23,6 +23,7 @@ CASES = {
     "limited": (LIMITED, CVaR(), "mlp", "float32"),
     "grouped": (GROUPED, CVaR(), "mlp", "float32"),
     "generic": (Portfolio(min_weight=0, steps=4), MeanVariance(8.0), "generic", "float32"),
+    "retirement": (Retirement(1, 1, 0.3, 0.9, saving_years=1), CVaR(), "mlp", "float32"),
     "discounted": (LinearQuadratic(steps=4), MeanVariance(), "mlp", "float64"),
 }
 

@@ -32,7 +32,8 @@ def run(config: Config, folder: Path) -> None:
     ):
         warn(f"What was not given is taken as at the start: {', '.join(missing)}.")
     policy.warn_if_uncovered(t, [x], y)
-    action = dict(zip(holdings or schema.action_labels(len(chosen)), chosen, strict=True))
+    labels = schema.action_names or holdings or schema.action_labels(len(chosen))
+    action = dict(zip(labels, chosen, strict=True))
     held = zip(action, schema.held or [], strict=False)
     trade = {name: action[name] - x[index] for name, index in held if index is not None}
     if config["format"] == "json":

@@ -70,12 +70,12 @@ def with_absolute_paths(config: Config, origin: Path = Path()) -> Config:
         node = config.get(group) if group else config
         if isinstance(node, dict) and leaf in node:
             node[leaf] = absolute(node[leaf])
-    if isinstance(env := config.get("env"), dict):  # a cash rate may name a file, among others
-        rate = env.get("cash_rate")
+    for key in ("cash_rate", "inflation"):  # they may name a file, among others
+        rate = env.get(key) if isinstance(env := config.get("env"), dict) else None
         if isinstance(rate, dict):
-            env["cash_rate"] = {label: absolute(file) for label, file in rate.items()}
+            config["env"][key] = {label: absolute(file) for label, file in rate.items()}
         elif isinstance(rate, str) and Path(absolute(rate)).is_file():
-            env["cash_rate"] = absolute(rate)
+            config["env"][key] = absolute(rate)
     return config
 
 

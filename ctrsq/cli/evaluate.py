@@ -103,7 +103,7 @@ def _choose(config: Config, stored: Config, asked: keys.Given, group: str) -> tu
 def _restated_market(spec: Spec, changed: Config) -> Market | None:
     """A market as it was estimated, with new parameters. Other keys need its price file again."""
     arguments = spec["arguments"]
-    if "assets" not in arguments or not set(changed) <= set(arguments) - {"assets"}:
+    if "period" not in arguments or not set(changed) <= set(arguments) - {"assets"}:
         return None
     regridded = "blocks" in arguments and {"steps", "horizon"} & set(changed)
     if regridded or not isinstance(changed.get("mu", []), list):

@@ -3,13 +3,16 @@
 from pathlib import Path
 
 from ctrsq.cli.configs import Config, build, build_model
+from ctrsq.envs import Retirement
 from ctrsq.market.allocation import warn_of_money_unit
 from ctrsq.reports.frontier_page import print_frontier, write_frontier
 from ctrsq.reports.many_trainings import trainings_bar
+from ctrsq.reports.spending_frontier_page import print_spending_frontier, write_spending_frontier
 from ctrsq.reports.terminal import say
 from ctrsq.runs.folder import claim, refuse_used
 from ctrsq.runs.frontier import trace_frontier
 from ctrsq.runs.job import Job
+from ctrsq.runs.spending_frontier import trace_spending_frontier
 
 
 def run(config: Config, folder: Path) -> None:
@@ -22,11 +25,26 @@ def run(config: Config, folder: Path) -> None:
         config["device"],
         trainer=build(config, "trainer"),
     )
-    if config["values"] is None:
+    if isinstance(job.env, Retirement):
+        _over_kappa(job, job.env, config["values"], folder)
+    else:
+        _over_aversion(job, config["values"], folder)
+    say(f"Run folder: {folder}")
+
+
+def _over_aversion(job: Job, values: list[float] | None, folder: Path) -> None:
+    if values is None:
         warn_of_money_unit(job.env, job.risk)
     with trainings_bar("Points") as progress:
-        frontier = trace_frontier(job, config["values"], progress)
+        frontier = trace_frontier(job, values, progress)
     print_frontier(frontier)
     with claim(folder, new=True):
         write_frontier(folder, frontier)
-    say(f"Run folder: {folder}")
+
+
+def _over_kappa(job: Job, env: Retirement, values: list[float] | None, folder: Path) -> None:
+    with trainings_bar("Points") as progress:
+        frontier, rows = trace_spending_frontier(job, values, progress)
+    print_spending_frontier(env, rows)
+    with claim(folder, new=True):
+        write_spending_frontier(folder, env, frontier, rows)

@@ -7,12 +7,13 @@ import copy
 from pathlib import Path
 from typing import Any
 
+import ctrsq.market.env  # noqa: F401 (a stored env may be a market)
 from ctrsq.cli import composition, configs, keys
 from ctrsq.cli.configs import Config, with_absolute_paths
 from ctrsq.cli.keys import Given, Key
+from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError
 from ctrsq.learning import ranks
-from ctrsq.market.env import Market
 from ctrsq.runs.folder import CHECKPOINT, locate, read_checkpoint
 
 
@@ -53,12 +54,13 @@ def merge(stored: Config | None, composed: Config, given: Given) -> Config:
     return merged
 
 
-def stored_market(folder: Path, config: Config) -> Market | None:
+def stored_market(folder: Path, config: Config) -> Env | None:
     """The market as it was estimated, if its keys stand: its price file may have changed since."""
     checkpoint = read_checkpoint(folder)
-    node = (checkpoint["config"] or {}).get("env")
-    if _target(node).endswith("Market.from_prices") and node == with_absolute_paths(config)["env"]:
-        return Market.from_spec(checkpoint["policy_file"]["env"])
+    node = (checkpoint["config"] or {}).get("env") or {}
+    from_file = _target(node) in configs.shipped_choices() and node.get("prices") is not None
+    if from_file and node == with_absolute_paths(config)["env"]:
+        return Env.from_spec(checkpoint["policy_file"]["env"])
     return None
 
 

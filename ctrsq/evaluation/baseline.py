@@ -1,8 +1,8 @@
 """The best constant action: what a policy must beat to have been worth learning.
 
 Candidates are scored on one fixed set of 4,096 paths of 10 to 50 steps. Up to three free
-components are each searched over their whole range in turn. More than one are then polished
-together by SLSQP, with autograd where that agrees with a finite difference.
+components are each searched over their whole range in turn, and set against the corners. More than
+one are then polished together by SLSQP, with autograd where that agrees with a finite difference.
 """
 
 import math
@@ -36,6 +36,9 @@ def best_constant(env: Env, risk: RiskMeasure, seed: int = 0) -> Tensor:
     if actions.dimension <= 3:
         for component in range(actions.dimension):
             action = _search_component(trial, action, component)
+    if 1 < actions.dimension <= 3 and actions.bounded:  # one line at a time can miss a corner
+        tried = torch.cat([action[None], actions.grid(2)[0]])
+        action = tried[trial(tried).argmax()]
     return action if actions.dimension == 1 else _polish(trial, action)
 
 

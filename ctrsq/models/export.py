@@ -60,6 +60,7 @@ def export_onnx(policy: Policy, path: Path, holdings: list[str] | None = None) -
         "horizon": policy.problem.horizon,
         "x0": policy.problem.x0,
         "holdings": holdings,
+        "action_names": policy.problem.schema.action_names,
     }
     for node in program.model.graph.all_nodes():
         node.metadata_props.clear()  # stack traces, with the paths of the exporting machine

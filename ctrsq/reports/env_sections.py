@@ -1,6 +1,7 @@
 """What a kind of env adds to a run's page. Register a function with `@env_section.register`."""
 
 from functools import singledispatch
+from typing import NamedTuple
 
 import torch
 
@@ -18,6 +19,18 @@ MOMENTS = (0.1, 0.5, 0.9)  # shares of the horizon
 @singledispatch
 def env_section(env: Env, run: Run, scores: dict[str, Score], summary: Summary) -> list[str]:
     return []
+
+
+class Opening(NamedTuple):
+    """A title and a beginning for a page whose readers are not specialists."""
+
+    title: str
+    parts: list[str]
+
+
+@singledispatch
+def env_opening(env: Env, run: Run, summary: Summary) -> Opening | None:
+    return None
 
 
 @torch.no_grad()

@@ -36,6 +36,24 @@ def print_frontier(frontier: Frontier) -> None:
 def write_frontier(folder: Path, frontier: Frontier) -> None:
     rows, parameter = frontier.rows(), frontier.parameter
     picture = _picture(rows, parameter)
+    first = [
+        [f"{row[parameter]:g}", row["strategy"], *(f"{a:z.3f}" for a in row["first_action"])]
+        for row in rows
+    ]
+    parts = [
+        page.image(picture, f"Each point is marked with its {parameter}. Up and left is better."),
+        page.table(*_table(frontier), labels=2),
+        page.paragraph(_method(frontier)),
+        page.heading("The action at the start"),
+        page.table([parameter, "strategy", *frontier.components], first, labels=2),
+    ]
+    write_frontier_files(folder, frontier, rows, _title(frontier), picture, parts)
+
+
+def write_frontier_files(
+    folder: Path, frontier: Frontier, rows: Rows, title: str, picture: bytes, parts: list[str]
+) -> None:
+    parameter = frontier.parameter
     with storage.atomic(folder / "frontier.png") as scratch:
         scratch.write_bytes(picture)
     table = pd.DataFrame(rows)
@@ -43,19 +61,8 @@ def write_frontier(folder: Path, frontier: Frontier) -> None:
     write_csv(folder / "frontier.csv", pd.concat([table, actions], axis=1), index=False)
     doubts = [f"{parameter}={row[parameter]:g}: {row['doubt']}." for row in rows if row["doubt"]]
     doubts += [f"{parameter}={value:g}: {why}" for value, why in frontier.failures.items()]
-    first = [
-        [f"{row[parameter]:g}", row["strategy"], *(f"{a:z.3f}" for a in row["first_action"])]
-        for row in rows
-    ]
-    parts = [
-        page.notice("Some points did NOT converge.", doubts) if doubts else "",
-        page.image(picture, f"Each point is marked with its {parameter}. Up and left is better."),
-        page.table(*_table(frontier), labels=2),
-        page.paragraph(_method(frontier)),
-        page.heading("The action at the start"),
-        page.table([parameter, "strategy", *frontier.components], first, labels=2),
-    ]
-    page.write_page(folder / REPORT, _title(frontier), parts)
+    notice = page.notice("Some points did NOT converge.", doubts) if doubts else ""
+    page.write_page(folder / REPORT, title, [notice, *parts])
     about = {"kind": "frontier", "parameter": parameter, "components": frontier.components}
     write_json(folder / SUMMARY, about | {"points": rows, "doubts": doubts})
 

@@ -21,7 +21,7 @@ SHARES = {"weight": (0.1, 0.2, 0.35, 0.5, 0.75, 1.0), "tail": (0.5, 0.35, 0.2, 0
 
 @dataclass(frozen=True)
 class Frontier:
-    """A contest for each value of the measure's `parameter`, all scored on the same paths."""
+    """A contest for each value of the `parameter`, all scored on the same paths."""
 
     risk: RiskMeasure
     parameter: str
@@ -49,18 +49,23 @@ class Frontier:
 def trace_frontier(
     job: Job, values: Sequence[float] | None = None, progress: Progress = lambda done, total: None
 ) -> Frontier:
+    """Over the measure's own aversion to risk."""
+    parameter, measures = _measures(Power(1.0) if type(job.risk) is Log else job.risk, values)
+    jobs = {value: replace(job, risk=measure) for value, measure in measures.items()}
+    return hold_contests(parameter, jobs, progress)
+
+
+def hold_contests(parameter: str, jobs: dict[float, Job], progress: Progress) -> Frontier:
     """A value at which training fails is reported and left out, unless all do."""
-    env, risk = job.env, Power(1.0) if type(job.risk) is Log else job.risk
-    parameter, measures = _measures(risk, values)
-    job = replace(job, eval_paths=min(MOST_PATHS, 2 * default_paths(env)))
     points, failures = {}, {}
-    for done, (value, measure) in enumerate(measures.items()):
+    for done, (value, job) in enumerate(jobs.items()):
 
         def advance(share: float, done: int = done) -> None:
-            progress(done + share, len(measures))
+            progress(done + share, len(jobs))
 
+        paths = min(MOST_PATHS, 2 * default_paths(job.env))
         try:
-            points[value] = hold_contest(replace(job, risk=measure), advance)
+            points[value] = hold_contest(replace(job, eval_paths=paths), advance)
         except CtrsqError as error:
             failures[value] = str(error)
         advance(1.0)
@@ -71,8 +76,10 @@ def trace_frontier(
     for value, contest in points.items():
         if contest.doubt:
             warn(f"{parameter}={value:g} did not converge: {contest.doubt}.")
-    numbered = [f"a{i}" for i in range(env.actions.size)]
-    return Frontier(risk, parameter, points, failures, getattr(env, "holdings", numbered))
+    env = job.env
+    names = env.schema.action_names or getattr(env, "holdings", None)
+    components = names or env.schema.action_labels(env.actions.size)
+    return Frontier(job.risk, parameter, points, failures, components)
 
 
 def _measures(

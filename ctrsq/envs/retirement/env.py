@@ -1,5 +1,6 @@
 """A retiree who withdraws once a year, and invests the rest."""
 
+import copy
 import inspect
 import math
 from typing import Any
@@ -14,24 +15,36 @@ from ctrsq.envs.constant import Constant
 from ctrsq.envs.retirement import options
 from ctrsq.envs.retirement.limits import year_of
 from ctrsq.envs.retirement.markets import Resampled
-from ctrsq.envs.weight_limits import limited_weights
-from ctrsq.errors import CtrsqError, warn
+from ctrsq.errors import warn
 
 OTHER_UNIT = 100.0  # a factor between wealth and all withdrawals that suggests two units of money
 
 
 class Retirement(Env):
-    """The objective is the expected sum of withdrawals, plus the measure of `kappa` × final wealth.
+    r"""A retiree, who weighs the expected withdrawals q against the measure ρ of final wealth W.
+
+    $$
+    \mathbb{E} \sum_t q_t + ρ(κ W)
+    $$
 
     Withdrawals are made at t = 0, 1, …, `years`, after any `saving_years`. The state is wealth
     before that day's income and withdrawal. The action is the withdrawal, and then the weight of
     each holding for the year ahead, with cash last. Wealth below zero is a debt, which grows as
     the last holding does, plus `debt_spread`. All money is real, and so are all rates.
 
-    >>> Retirement().schema.action_names
-    ['withdrawal', 'stock', 'cash']
+    The tutorial on retirement has the other arguments, for flows and for markets.
 
-    docs/retirement.md has the other arguments. `history` is how a run stores what `prices` held.
+    Args:
+        x0: The savings at the start.
+        years: The years from the first withdrawal to the last.
+        min_withdrawal: What is withdrawn each year even on credit.
+        max_withdrawal: The most that is worth withdrawing in a year.
+        kappa: The weight κ of final wealth.
+        history: What `prices` held, as a run stores it. Leave it unset.
+
+    Examples:
+        >>> Retirement().schema.action_names
+        ['withdrawal', 'stock', 'cash']
     """
 
     actions: BoxAndWeights
@@ -84,16 +97,14 @@ class Retirement(Env):
         self.terms = _plain(options.with_history(given))
         names, self.market = options.assets_of(self.terms)
         self.holdings = names + ["cash"] * (cash_rate is not None)
-        if len(self.holdings) < 2:
-            raise CtrsqError("One asset leaves nothing to choose: add another, or set cash_rate.")
         floor, ceiling = min(self.limits.floor), max(self.limits.ceiling)
         super().__init__(
             [x0],
             horizon=steps,  # the last step is the last withdrawal, after which nothing grows
             steps=steps,
             actions=BoxAndWeights(
-                Box(floor if floor < ceiling else 0.0, ceiling),
-                limited_weights(self.holdings, 0.0, max_weight, {}),
+                Box(floor if floor < ceiling else 0.0, ceiling),  # `limits` pins a fixed amount
+                options.mix_of(self.holdings, max_weight),
             ),
             noises=self.market.noises,
             limits=self.limits,
@@ -111,6 +122,12 @@ class Retirement(Env):
 
     def arguments(self) -> dict[str, Any]:
         return dict(self.terms)
+
+    def with_kappa(self, kappa: float) -> "Retirement":
+        other = copy.copy(self)
+        other.kappa = checks.number("kappa", kappa, above=0)
+        other.terms = self.terms | {"kappa": other.kappa}
+        return other
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.steps} years; {', '.join(self.holdings)})"

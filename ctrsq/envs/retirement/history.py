@@ -26,7 +26,9 @@ class Record(NamedTuple):
     source: str  # the period, and how inflation was taken out
 
 
-def read_record(prices: Any, inflation: Any, start: Any, end: Any, **reading: Any) -> Record:
+def read_record(
+    prices: Any, inflation: Any, start: Any, end: Any, own_means: bool, **reading: Any
+) -> Record:
     """`inflation` is None, a rate a year, or a price index: a column, a file or a Series."""
     options, column = Options(**reading), column_name(inflation)
     table = read_period(prices, options, Period(start, end), column)
@@ -44,11 +46,12 @@ def read_record(prices: Any, inflation: Any, start: Any, end: Any, **reading: An
     growth = _yearly(real)
     years = (common.index[-1] - common.index[0]) / YEAR
     error = (growth.std(0) / np.sqrt(years)).max()
-    warn(
-        f"Past means are the weak point: {years:.3g} years of prices leave them a standard error "
-        f"of up to {error:.1%} a year, and the plan takes them for the truth. Give your own with "
-        "env.mu."
-    )
+    if not own_means:
+        warn(
+            f"Past means are the weak point: {years:.3g} years of prices leave them a standard "
+            f"error of up to {error:.1%} a year, and the plan takes them for the truth. Give your "
+            "own with env.mu."
+        )
     growth /= 1 + (inflation if isinstance(inflation, Real) else 0)
     period = f"{show_date(common.index[0])} to {show_date(common.index[-1])}"
     return Record(list(map(str, common.columns)), growth.tolist(), f"{period}, {how}")

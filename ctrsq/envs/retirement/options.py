@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import torch
 
 from ctrsq import checks
+from ctrsq.envs.actions import Weights
 from ctrsq.envs.portfolio import _correlation
 from ctrsq.envs.retirement.limits import WithdrawalLimits
 from ctrsq.envs.retirement.markets import JumpDiffusion, Kou, Resampled
+from ctrsq.envs.weight_limits import limited_weights
 from ctrsq.errors import CtrsqError
 
 Terms = dict[str, Any]  # the env's arguments
@@ -64,6 +66,15 @@ def withdrawal_limits(terms: Terms) -> WithdrawalLimits:
     )
 
 
+def mix_of(holdings: list[str], max_weight: Any) -> Weights:
+    if len(holdings) < 2:
+        raise CtrsqError("One asset leaves nothing to choose: add another, or set cash_rate.")
+    mix = limited_weights(holdings, 0.0, max_weight, {})
+    if (most := max(mix.max_weight or [1.0])) > 1:
+        raise CtrsqError(f"max_weight is a share, so it cannot be {most:g}. For 60%, write 0.6.")
+    return mix
+
+
 def with_history(terms: Terms) -> Terms:
     """With what was read from `prices` in its place, so that a stored run needs no file."""
     if terms["prices"] is None:
@@ -73,9 +84,8 @@ def with_history(terms: Terms) -> Terms:
 
     if isinstance(inflation := terms["inflation"], int | float):
         rate("inflation", inflation)
-    assets, growth, source = read_record(
-        terms["prices"], assets=terms["assets"], **{key: terms[key] for key in FILE_KEYS}
-    )
+    given = {key: terms[key] for key in ("prices", "assets", *FILE_KEYS)}
+    assets, growth, source = read_record(own_means=terms["mu"] is not None, **given)
     read = {"assets": assets, "history": {"growth": growth, "source": source}}
     return terms | dict.fromkeys(("prices", *FILE_KEYS)) | read
 
@@ -85,8 +95,8 @@ def assets_of(terms: Terms) -> Assets:
     size, names = len(market.means), terms["assets"]
     if names is None:
         return Assets(["stock"] if size == 1 else [f"asset {i + 1}" for i in range(size)], market)
-    names = [str(name) for name in checks.entries("assets", names)]
-    if len(set(names) - {"cash", "withdrawal"}) != size or len(names) != size:
+    names = [str(name).strip() for name in checks.entries("assets", names)]
+    if len(set(names) - {"", "cash", "withdrawal"}) != size or len(names) != size:
         raise CtrsqError(
             f"assets must have {size} different name(s), other than cash and withdrawal, "
             f"not {names}."
@@ -129,9 +139,9 @@ def _checked(asset: Kou) -> Kou:
     if checks.number("jump_up_chance", asset.up_chance, least=0) > 1:
         raise CtrsqError(f"jump_up_chance is a chance, so at most 1, not {asset.up_chance:g}.")
     for key, value in zip(JUMP_KEYS[2:], (asset.up_rate, asset.down_rate), strict=True):
-        if value < 2:
+        if value <= 2:
             raise CtrsqError(
-                f"{key} is 1 over the mean size of a jump in the log price, and must be at least "
+                f"{key} is 1 over the mean size of a jump in the log price, and must be above "
                 f"2, not {value:g}. For jumps of 10%, write 10."
             )
     return asset

@@ -6,7 +6,8 @@ best mix, and then the best withdrawal. The budget is searched outside.
 
 Two holdings have all their mixes searched. More are held to the mean-variance efficient ones, so
 the value is then only a bound. It is extrapolated from grids of two sizes, whose error falls
-with the square of their spacing.
+with the square of their spacing. A sure ending keeps a kink that the grid blurs by more than that,
+so where the two grids differ much, the value is only a bound as well.
 """
 
 import math
@@ -26,7 +27,8 @@ from ctrsq.rollout import State
 
 NODES, MIXES, WITHDRAWALS = 4096, 41, 26
 SMALLEST, LARGEST = 1e-4, 300.0  # wealth on the grid, as a multiple of all that is paid in or out
-MOST_ERROR = 2e-3  # of the value, as a share of the largest sum of withdrawals
+# Changes in the value on a quarter of the nodes, as shares of the largest sum of withdrawals.
+SHARP, MOST_BLUR = 0.03, 0.5
 
 
 class Solution(NamedTuple):
@@ -47,13 +49,14 @@ def solve(env: Env, risk: RiskMeasure) -> Reference | None:
     with np.errstate(all="ignore"):
         budget = _best_budget(rough, coarse)
         solution = fine.solve(budget)
-        correction = (solution.value - coarse.solve(budget).value) / 3
-    value, error = solution.value + correction, abs(correction) / 2
-    if not error <= MOST_ERROR * sum(env.limits.ceiling):  # as under a utility that is too steep
+        change = solution.value - coarse.solve(budget).value
+        blur = abs(solution.value - rough.solve(budget).value) / sum(env.limits.ceiling)
+    several = len(env.holdings) > 2
+    if not blur <= MOST_BLUR:  # as under a utility that is too steep
         return None
-    bound = len(env.holdings) > 2
-    method = "backward induction" + " over mean-variance efficient mixes" * bound
-    return Reference(value, budget, _Policy(fine, solution, mixes), method, bound, error)
+    method = "backward induction" + " over mean-variance efficient mixes" * several
+    policy, bound = _Policy(fine, solution, mixes), several or blur > SHARP
+    return Reference(solution.value + change / 3, budget, policy, method, bound, abs(change) / 3)
 
 
 class Grid:

@@ -1,0 +1,5 @@
+defaults:
+  - cvar
+  - _self_
+
+tail: 0.05
