@@ -41,14 +41,31 @@ def backtest(
 ) -> Backtest:
     """Trade the policy and four baselines through `prices`, each decision from the past alone.
 
-    `prices` and any further options are those of `Market.from_prices`. The policy does not plan
-    for costs: they are only charged.
+    The policy does not plan for costs: they are only charged.
 
     Args:
-        cost: the share of each purchase and sale of an asset that is lost.
-        warmup: the years before the first trade. By default `window`, or else 3.
-        window: the years that each fit looks back. By default all.
-        folder: where to keep the results and each trained fold. The same call resumes from it.
+        prices: A DataFrame, or anything else that `read_prices` takes.
+        risk: The risk measure of the wealth after each horizon.
+        cost: The share of each purchase and sale of an asset that is lost.
+        warmup: The years before the first trade. By default it is `window`, or else 3.
+        window: The years that each fit looks back. By default it uses all of the past.
+        model: The model, as for `train`.
+        seed: The seed of training.
+        trainer: The settings of training.
+        folder: Where to keep the results and each trained fold. The same call resumes from it.
+        **market: The options of `Market.from_prices`.
+
+    Returns:
+        The DataFrames `weights`, `returns` and `turnover`, with a row for each date, and a
+            `summary`.
+
+    Examples:
+        >>> import ctrsq, pandas as pd
+        >>> moves = np.random.default_rng(0).normal(0.001, 0.02, (209, 2))
+        >>> dates = pd.date_range("2020-01-03", periods=209, freq="W-FRI")
+        >>> prices = pd.DataFrame(np.exp(moves.cumsum(0)), dates, ["Stocks", "Gold"])
+        >>> ctrsq.backtest(prices, ctrsq.MeanVariance(), steps=4).weights.shape  # the fourth year
+        (4, 2)
     """
     plan = Plan(*prepare(prices, **market), risk, model, trainer, seed, cost, warmup, window)
     return walk_forward(plan, None if folder is None else Path(folder).expanduser())

@@ -71,7 +71,20 @@ class StructuredQ(QFunction):
 
 
 class Structured(Model):
-    """The exact functional form for unlimited weights under mean-variance."""
+    r"""The paper's model, which is exact for a mean-variance portfolio with unlimited weights.
+
+    J is quadratic in the wealth x, and q in the weights a of all holdings but the last:
+
+    $$
+    J = c_0 + c_1 x + c_2 x^2, \qquad q = c_2 x^2 (a - a^*)^T S (a - a^*)
+    $$
+
+    Examples:
+        Pass it to `train` as `model`.
+
+        >>> Structured().name
+        'structured'
+    """
 
     name = "structured"
     iterations = 20

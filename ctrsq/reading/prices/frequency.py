@@ -25,6 +25,13 @@ def periods_per_year(index: pd.Index) -> int:
     Daily and intraday rows are counted, once they span a year. Until then, and where the count is
     within 1% of it, the convention holds: 252 trading days, 313 days in six-day weeks or 365 in
     seven-day weeks, times the usual rows a day. Any other spacing gives its average.
+
+    Args:
+        index: The dates of the prices.
+
+    Examples:
+        >>> periods_per_year(pd.date_range("2024-01-05", periods=10, freq="W-FRI"))
+        52
     """
     stamps = pd.DatetimeIndex(index).tz_localize(None).unique().sort_values()
     if len(stamps) < 2:

@@ -30,22 +30,31 @@ def read_prices(
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> pd.DataFrame:
-    """Prices by ascending date, one column an asset, NaN where a price is missing.
+    """Read prices into one table. The options settle what a file leaves open.
 
-    `source` is a CSV, Excel or Parquet file, a folder or a list of them, a mapping from asset
-    names to files, or a DataFrame. `attrs["columns"]` of the result tells which column each asset
-    came from. The options settle what a file leaves open, and an error names the one to set.
+    Where a file can be read in two ways, the error names the option to set.
 
     Args:
-        column: the field to take, instead of the adjusted close or else the close.
-        assets: the assets to keep, in this order, as a list or separated by commas.
+        source: A CSV, Excel or Parquet file, a folder or a list of them, a mapping from asset
+            names to files, or a DataFrame.
+        column: The field to take, instead of the adjusted close or else the close.
+        assets: The assets to keep, in this order, as a list or separated by commas.
         returns: "percent", "fraction", "log" or "gross" if the numbers are returns, which are
             then compounded from 100. False if they are prices, whatever they look like.
         date_order: "dmy", "mdy" or "ymd".
         decimal: "point" or "comma".
         duplicates: "first" or "last", the row that counts where a date has different prices.
-        sheet: the sheet of a workbook.
-        encoding: the encoding of a text file, such as "cp1250".
+        sheet: The sheet of a workbook.
+        encoding: The encoding of a text file, such as "cp1250".
+
+    Returns:
+        Prices by ascending date, with a column for each asset and NaN where a price is missing.
+            Its `attrs["columns"]` tells which column each asset came from.
+
+    Examples:
+        >>> table = pd.DataFrame({"Date": ["2024-01-03", "2024-01-02"], "ACME": ["$10.50", "$10"]})
+        >>> read_prices(table)["ACME"].tolist()
+        [10.0, 10.5]
     """
     options = Options(column, assets, returns, date_order, decimal, duplicates, sheet, encoding)
     return read_period(source, options, Period())
