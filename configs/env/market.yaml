@@ -12,6 +12,8 @@ cash_unit: null     # of that column or file: percent or fraction, a year
 min_weight: 0.0     # null, a number, a list or {NAME:0.05}; cash counts as a holding
 max_weight: null    # the same
 groups: null        # to limit by name too, as {tech:[AAPL,MSFT]}
+cost: null          # the share of a purchase or sale that is lost, as 0.001, a list or by name
+start_weights: null # with a cost: a list or {NAME:0.6,cash:0.4}; null: all in the last holding
 contribution: 0.0   # money paid in, a year
 x0: 1.0             # wealth at the start
 horizon: 1.0        # years

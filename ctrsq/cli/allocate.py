@@ -6,6 +6,7 @@ from typing import Any
 
 from ctrsq import checks
 from ctrsq.cli.configs import Config
+from ctrsq.envs.costs import check_cost
 from ctrsq.errors import CtrsqError
 from ctrsq.market.allocation import allocate, holding_names
 from ctrsq.models import Policy
@@ -33,7 +34,7 @@ def run(config: Config, folder: Path) -> None:
 
 
 def _trades(config: Config, policy: Policy, names: list[str], cash: str | None) -> dict[str, Any]:
-    from ctrsq.market.trades import check_cost, wealth_of, with_trades  # Arrow loads slowly
+    from ctrsq.market.trades import wealth_of, with_trades  # Arrow loads slowly
     from ctrsq.reading.holdings import read_holdings
 
     cost = None if config["cost"] is None else check_cost(config["cost"])

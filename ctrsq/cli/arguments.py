@@ -16,7 +16,10 @@ PATH_KEYS = (
 )
 LABEL_KEYS = ("column", "env.cash_rate")  # likewise, unless they hold more than plain text
 # The keys under these are the user's own names, so no config can list them beforehand.
-OPEN_KEYS = ("state.", "columns.", "holdings.", "env.groups.", "env.min_weight.", "env.max_weight.")
+OPEN_KEYS = (
+    *("state.", "columns.", "holdings.", "env.groups.", "env.min_weight.", "env.max_weight."),
+    *("env.cost.", "env.start_weights."),
+)
 _FOR_HYDRA = r"""null|[-+.,\deE]*|['"{].*|.*\$\{.*|(?:range|interval|choice|tag|sort|float)\(.*"""
 _TOPICS = ("all", "config", "defaults", "defaults-tree", "plugins", "searchpath")
 _SHOWING = ("cfg", "package", "info")

@@ -10,6 +10,7 @@ from ctrsq import checks
 from ctrsq.envs.actions import Weights
 from ctrsq.envs.base import Env
 from ctrsq.envs.constant import Constant
+from ctrsq.envs.costs import asset_costs, starting_weights
 from ctrsq.envs.weight_limits import checked_groups, is_named, limited_weights
 from ctrsq.errors import CtrsqError, warn
 
@@ -18,11 +19,44 @@ HUGE = {"mu": 2.0, "sigma": 3.0, "cash_rate": 0.5, "min_weight": 5.0, "max_weigh
 
 
 class Portfolio(Env):
-    """dX = (X aᵀμ + contribution) dt + X aᵀΣ^½ dW, and the outcome is the final wealth.
+    r"""Wealth X that is spread over log-normal assets. The outcome is the final wealth.
 
-    The action is every holding's weight, with cash last. The defaults are the paper's market.
-    A limit is one number, a list, or a mapping from the names of some `holdings`, of some `groups`
-    of them, or "others".
+    The action a is every holding's weight, with cash last. With the drifts μ, the covariance Σ and
+    the contribution c:
+
+    $$
+    dX = (X a^T μ + c) \, dt + X a^T Σ^{1/2} \, dW
+    $$
+
+    The defaults are the paper's market. Rates and limits are fractions, so 7% is 0.07.
+
+    With a `cost`, the state is wealth and then every holding's present weight. In each step, wealth
+    is multiplied by 1 − Σ cost·|target − present| over the assets, and then grows as above.
+
+    Args:
+        mu: Each asset's drift a year, `[n]`.
+        sigma: Each asset's volatility a year, `[n]`.
+        corr: One correlation for every pair, or a matrix `[n, n]`.
+        cash_rate: The rate that cash earns. With None there is no cash.
+        min_weight: The least weight: one number, a list with an entry for each holding, or a
+            mapping from the names of some `holdings`, of some `groups`, or "others". 0 is
+            long-only, and None is no limit.
+        max_weight: The greatest weight, in the same forms.
+        contribution: The money that is paid in, a year.
+        x0: The wealth at the start.
+        horizon: The number of years.
+        steps: The number of equal steps on which the policy acts and is scored.
+        groups: A mapping from each group's name to its holdings, for limits on their sum.
+        cost: The share of each purchase and sale of an asset that is lost: one number, a list
+            `[n]`, or a mapping from names. Moving cash is free.
+        start_weights: With a cost, the weights at the start: a list, or a mapping from some names.
+            By default all is in the last holding.
+
+    Examples:
+        >>> Portfolio(mu=[0.08], sigma=[0.2], cash_rate=0.02, min_weight=0).holdings
+        ['asset 1', 'cash']
+        >>> Portfolio(mu=[0.08], sigma=[0.2], cash_rate=0.02, min_weight=0, cost=0.01).x0
+        [1.0, 0.0, 1.0]
     """
 
     actions: Weights
@@ -41,6 +75,8 @@ class Portfolio(Env):
         horizon: float = 1.0,
         steps: int = 1000,
         groups: Any = None,
+        cost: Any = None,
+        start_weights: Any = None,
     ) -> None:
         self.mu, self.sigma = checks.vector("mu", mu), checks.vector("sigma", sigma)
         assets = len(self.mu)
@@ -60,14 +96,30 @@ class Portfolio(Env):
         self.holdings = self._name_holdings()
         self.groups = checked_groups(groups, self.holdings)
         actions = limited_weights(self.holdings, min_weight, max_weight, self.groups)
-        super().__init__([x0], horizon, steps, actions=actions)
+        self.cost = None if cost is None else asset_costs(cost, self.holdings[:assets])
+        if self.cost is None:
+            if start_weights is not None:
+                raise CtrsqError("start_weights matter only where trading has a cost: set cost.")
+            super().__init__([x0], horizon, steps, actions=actions)
+        else:
+            self._refuse_other_dynamics()
+            self._costs = Constant(self.cost + [0.0] * len(cash))
+            super().__init__(
+                [x0, *starting_weights(start_weights, self.holdings)],
+                horizon,
+                steps,
+                actions=actions,
+                noises=assets,
+                held=range(1, len(self.holdings) + 1),
+                state_names=["wealth", *(f"weight_{name}" for name in self.holdings)],
+            )
         self._named_limits = {
             key: None if limits is None else {str(k): float(limit) for k, limit in limits.items()}
             for key, limits in (("min_weight", min_weight), ("max_weight", max_weight))
             if limits is None or is_named(limits)
         }
         flows = ("drift", "diffusion", "next_state", "jump_rate", "reward", "terminal_reward")
-        self.self_financing = not self.contribution and all(
+        self.self_financing = not (self.contribution or self.cost) and all(
             getattr(type(self), method) is getattr(Portfolio, method) for method in flows
         )
         self.corr = _correlation(corr, assets)
@@ -83,6 +135,19 @@ class Portfolio(Env):
             self.cash_rate is not None
         )
 
+    def _refuse_other_dynamics(self) -> None:
+        for method in ("drift", "diffusion"):
+            if getattr(type(self), method) is not getattr(Portfolio, method):
+                raise CtrsqError(
+                    f"With a cost each holding grows by itself, so {type(self).__name__}.{method} "
+                    "would be ignored. Override next_state instead."
+                )
+
+    def overrides(self, method: str) -> bool:
+        if method == "next_state" and self.cost is None:  # wealth alone follows the SDE
+            return getattr(self.next_state, "__func__", None) is not Portfolio.next_state
+        return super().overrides(method)
+
     def arguments(self) -> dict[str, Any] | None:
         return {
             "mu": self.mu,
@@ -97,6 +162,7 @@ class Portfolio(Env):
             "steps": self.steps,
             **self._named_limits,
             **({"groups": self.groups} if self.groups else {}),
+            **({"cost": self.cost, "start_weights": self.x0[1:]} if self.cost else {}),
         }
 
     def drift(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
@@ -104,6 +170,20 @@ class Portfolio(Env):
 
     def diffusion(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
         return (x * (a @ self.loadings.like(x)))[:, None]
+
+    def next_state(self, t: Tensor, x: Tensor, a: Tensor, dt: Tensor, z: Tensor) -> Tensor:
+        """Trade, and then grow. Money that is paid in goes to cash, or else buys the target mix."""
+        wealth, present, costs, dt = x[:, :1], x[:, 1:], self._costs.like(x), dt[:, None]
+        paid = wealth.abs() * ((a - present).abs() @ costs)[:, None]
+        returns = torch.addcmul(self.returns.like(x) * dt, z @ self.loadings.like(x).T, dt.sqrt())
+        amounts, wealth = (wealth - paid) * a, wealth - paid
+        gains = amounts * returns
+        if self.contribution and self.cash_rate is None:
+            gains = gains + dt * (self.contribution * a - costs * (self.contribution * a).abs())
+        elif self.contribution:
+            gains = torch.cat([gains[:, :-1], gains[:, -1:] + self.contribution * dt], 1)
+        wealth = wealth + gains.sum(1, keepdim=True)
+        return torch.cat([wealth, (amounts + gains) / torch.where(wealth == 0, 1.0, wealth)], 1)
 
     def terminal_reward(self, x: Tensor) -> Tensor:
         return x[:, 0]

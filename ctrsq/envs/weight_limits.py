@@ -41,7 +41,7 @@ def checked_groups(groups: Any, holdings: list[str]) -> Groups:
         if not found[group]:
             raise CtrsqError(f"groups.{group} is empty.")
         for name in found[group]:
-            _require(f"groups.{group}", name, holdings)
+            require_name(f"groups.{group}", name, holdings)
             if len(homes := [each for each in found if name in found[each]]) > 1:
                 raise CtrsqError(f"{name} is in {' and '.join(homes)}, but groups cannot overlap.")
     return found
@@ -56,7 +56,7 @@ def by_name(key: str, limits: Any, holdings: list[str], groups: Groups) -> dict[
         return dict(zip(holdings, values, strict=True))
     named = {}
     for name, limit in limits.items():
-        _require(key, str(name), [*holdings, *groups, OTHERS])
+        require_name(key, str(name), [*holdings, *groups, OTHERS])
         named[str(name)] = checks.number(f"{key}.{name}", limit)
     if OTHERS in named and OTHERS not in holdings:
         return dict.fromkeys(holdings, named.pop(OTHERS)) | named
@@ -86,7 +86,7 @@ def limited_weights(
     return GroupedWeights(size, lows, highs, sums)
 
 
-def _require(key: str, name: str, known: list[str]) -> None:
+def require_name(key: str, name: str, known: list[str]) -> None:
     if name not in known:
         close = get_close_matches(name, known, 1)
         hint = f" Did you mean {close[0]}?" if close else ""

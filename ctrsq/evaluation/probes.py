@@ -18,6 +18,7 @@ PILOT_PATHS = 256
 FINE = 250  # steps, above which a coarser grid is tried
 COARSEST = 50
 FEW_NOISES = 2  # up to which every step may be replayed
+FEW_WEIGHTS = 6  # and states, beyond which their projection takes most of a step's time
 STRENGTHS = (0.0, 0.5, 1.0)  # of the control variate, of which the least noisy is used
 
 
@@ -69,7 +70,12 @@ class Prober:
 
     def cost(self, pairs: int) -> float:
         """The work of a site with this many pairs of paths, which last half an episode."""
-        return pairs * self.steps * (2 * self.simulator.branches if self.control.replayed else 1)
+        env, simulator = self.env, self.simulator
+        steps = self.steps * (2 * simulator.branches if self.control.replayed else 1)
+        if self.moves_noise and not self.control.replayed:  # the probed step is, in every noise
+            steps += 2 * simulator.replay_size * simulator.branches
+        width = (env.actions.size + len(env.x0)) / FEW_WEIGHTS if env.actions.sums else 1
+        return pairs * steps * max(1, width)
 
     def uniform(self, *shape: int) -> Tensor:
         return torch.rand(shape, generator=self.simulator.generator, dtype=torch.float64)

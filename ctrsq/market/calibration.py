@@ -20,7 +20,7 @@ from ctrsq.reading.prices.rates import is_series
 
 MOST_ROWS = 10**13  # that a span of years counts as: more than any file has, yet no overflow
 FEWEST_BLOCKS = 4  # that do not overlap
-LATER = ("groups", "min_history")
+LATER = ("groups", "min_history", "cost", "start_weights")
 logger = logging.getLogger("ctrsq")
 
 
@@ -40,6 +40,8 @@ class Recipe:
     steps: int | None = None
     groups: Any = None
     min_history: float | None = None
+    cost: Any = None
+    start_weights: Any = None
 
     def __post_init__(self) -> None:
         checks.number("horizon", self.horizon, above=0)
@@ -105,6 +107,7 @@ class Recipe:
             min_weight=narrowed(long_only_otherwise(self.min_weight), holdings, gone),
             max_weight=narrowed(self.max_weight, holdings, gone),
             groups=narrowed(groups, [], gone),
+            cost=narrowed(self.cost, history.assets, gone),
         )
 
     def _fit(self, history: History, announce: bool) -> Market:
@@ -125,6 +128,8 @@ class Recipe:
             "contribution": self.contribution,
             "x0": self.x0,
             "horizon": self.horizon,
+            "cost": self.cost,
+            "start_weights": self.start_weights,
             "steps": self.grid(history.periods_per_year),
         }
         if self.resample:

@@ -25,7 +25,22 @@ def long_only_otherwise(min_weight: Any) -> Any:
 
 
 class Market(Portfolio):
-    """A `Portfolio` whose `holdings` have names. `Market.from_prices` estimates one."""
+    """A `Portfolio` whose `holdings` have names. Use `Market.from_prices` to estimate one.
+
+    Args:
+        assets: The assets' names.
+        periods_per_year: The rows a year of the prices that it was estimated from.
+        period: The dates of those prices, as text.
+        **portfolio: The arguments of `Portfolio`.
+
+    Examples:
+        >>> import numpy as np, pandas as pd
+        >>> moves = np.random.default_rng(0).normal(0.001, 0.02, (200, 2))
+        >>> dates = pd.date_range("2020-01-03", periods=200, freq="W-FRI")
+        >>> prices = pd.DataFrame(np.exp(moves.cumsum(0)), dates, ["Stocks", "Gold"])
+        >>> Market.from_prices(prices, cash_rate=0.02).holdings
+        ['Stocks', 'Gold', 'cash']
+    """
 
     _typed = False
 
@@ -42,24 +57,29 @@ class Market(Portfolio):
 
     @staticmethod
     def from_prices(prices: Any, **options: Any) -> "Market":
-        """Estimate a long-only market from a DataFrame, or from what `read_prices` takes.
-
-        The options are those of `read_prices`, and:
+        """Estimate a market from prices. It is long-only unless `min_weight` says otherwise.
 
         Args:
-            start, end: the first and last dates to use, such as 2015 or "2015-06-30".
-            mu: your own drifts a year, as a list or as a mapping from some assets' names.
-            mu_shrinkage: the share by which estimated drifts move to their common mean. By
+            prices: A DataFrame, or anything else that `read_prices` takes.
+            **options: The options of `read_prices`; `contribution`, `x0`, `horizon`,
+                `min_weight`, `max_weight`, `groups`, `cost` and `start_weights` as for a
+                `Portfolio`; and those below.
+
+        Keyword Args:
+            start (str | int): The first date to use, such as 2015 or "2015-06-30".
+            end (str | int): The last date to use.
+            mu (list | dict): Your own drifts a year, for all assets or for some by name.
+            mu_shrinkage (float): The share by which estimated drifts move to their common mean. By
                 default each moves as far as its standard error calls for.
-            resample: draw each step's returns from blocks of the real ones, which keeps fat tails.
-            steps: the rebalancings in a horizon. By default monthly and at least 12, but no more
-                than the file has rows.
-            min_weight, max_weight, groups: as for a `Portfolio`, with the assets' own names.
-            cash_rate: a number, or rates by date: a column of the prices, a file or a Series.
-            cash_unit: "percent" or "fraction" a year, for such rates.
-            min_history: the years of prices that an asset needs. With it, those that list late or
-                are delisted cost the others no dates.
-            contribution, x0, horizon: as for a `Portfolio`.
+            resample (bool): Whether to draw each step's returns from blocks of the real ones,
+                which keeps fat tails.
+            steps (int): The rebalancings in a horizon. By default they are monthly and at least
+                12, but no more than the file has rows.
+            cash_rate (float | str | Series): A number, or rates by date: a column of the prices, a
+                file or a Series.
+            cash_unit (str): "percent" or "fraction" a year, for such rates.
+            min_history (float): The years of prices that an asset needs. With it, assets that list
+                late or are delisted cost the others no dates.
         """
         from ctrsq.market.calibration import prepare  # pandas and scikit-learn load slowly
 

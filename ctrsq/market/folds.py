@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ctrsq import checks
+from ctrsq.envs.costs import check_cost
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.learning import Settings
 from ctrsq.market.allocation import warn_of_money_unit
@@ -14,7 +15,6 @@ from ctrsq.market.calibration import MOST_ROWS, Recipe
 from ctrsq.market.env import Market
 from ctrsq.market.estimates import fewest_rows
 from ctrsq.market.history import History
-from ctrsq.market.trades import check_cost
 from ctrsq.models import Model, Problem, choose_model
 from ctrsq.risk import RiskMeasure
 

@@ -11,15 +11,6 @@ from ctrsq.reading.holdings import Holdings
 ROUNDING = 0.005  # how far a sum of weights, or of amounts, may be from what it should be
 
 
-def check_cost(cost: Any) -> float:
-    if (share := checks.number("cost", cost, least=0)) > 0.1:
-        raise CtrsqError(
-            f"cost is a share of what is traded, so {share:g} is too high: "
-            "10 basis points are 0.001."
-        )
-    return share
-
-
 def wealth_of(holdings: Holdings, wealth: float | None) -> float | None:
     """The sum of the holdings if they are money, and the given `wealth` if they are weights."""
     total = sum(holdings.sizes)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ctrsq.models.problem import Problem
+from ctrsq.models.rebalancing import held_weights
 from ctrsq.rollout import State
 
 PERIODS = 10
@@ -24,6 +25,7 @@ class Coverage(NamedTuple):
         low = torch.full((PERIODS, len(problem.x0) + 2), torch.inf, dtype=torch.float64)
         if problem.memoryless:
             low[:, -2] = -torch.inf
+        low[:, held_weights(problem)] = -torch.inf  # their effect is known beyond the data
         return Coverage(low, -low)
 
     @staticmethod

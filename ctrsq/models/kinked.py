@@ -34,7 +34,7 @@ class Kinked(Quadratic):
     ) -> None:
         self.target, self.knot, self.band = aim, knot, band
         sides = torch.stack([torch.maximum(aim - band, knot), torch.minimum(aim + band, knot)])
-        self.peaks = scales.problem.project(sides, state.x)
+        self.peaks = scales.problem.project(sides, state.x, state.t)
         above, below = (self.peaks - aim).square() / 2 + band * (self.peaks - knot).abs()
         self.above = above <= below
         best = torch.where(self.above, sides[0], sides[1])

@@ -13,6 +13,7 @@ from ctrsq.models.features import GatedNetwork, level_off
 from ctrsq.models.kinked import Kinked
 from ctrsq.models.outlook import SUDDEN, Outlook
 from ctrsq.models.quadratic import Quadratic, Shape, stiffness_from
+from ctrsq.models.rebalancing import RebalancingQ, RebalancingValue, held_weights
 from ctrsq.models.scales import Scales
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State
@@ -56,7 +57,8 @@ class NetworkValue(Outlook):
 class NetworkQ(QFunction):
     """A quadratic q with a kink in each component, all given by a network.
 
-    Weights, which must sum to 1, and the soft normalisation do without the kinks.
+    Weights, which must sum to 1, and the soft normalisation do without the kinks. Weights that are
+    held have a q of their own, `RebalancingQ`.
     """
 
     stiffening: Tensor  # [dimension], a factor on the curvature that the network gives
@@ -123,7 +125,20 @@ def _readiness(states: int) -> float:
 
 
 class MLP(Model):
-    """Two networks, each with `depth` hidden layers of `width` units."""
+    """Two networks, one for J and one for q. It is the default model for most problems.
+
+    In each component of the action, q may have a kink or two peaks.
+
+    Args:
+        width: The units in each hidden layer.
+        depth: The number of hidden layers.
+
+    Examples:
+        Pass it to `train` as `model`.
+
+        >>> MLP(width=64)
+        MLP(width=64, depth=2)
+    """
 
     name = "mlp"
     iterations = 24
@@ -136,9 +151,13 @@ class MLP(Model):
         return {"width": self.width, "depth": self.depth}
 
     def value_function(self, scales: Scales, risk: RiskMeasure, payoff: Payoff) -> ValueFunction:
+        if held_weights(scales.problem):
+            return RebalancingValue(scales, risk, payoff, self.width, self.depth)
         kind = CompactValue if scales.problem.compact else NetworkValue
         return kind(scales, risk, payoff, self.width, self.depth)
 
     def q_function(self, scales: Scales) -> QFunction:
+        if held_weights(scales.problem):
+            return RebalancingQ(scales, self.width, self.depth)
         kind = CompactQ if scales.problem.compact else NetworkQ
         return kind(scales, self.width, self.depth)

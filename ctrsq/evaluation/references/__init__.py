@@ -1,7 +1,15 @@
 """Optimal solutions, computed from the true model. The learner never sees them."""
 
 from ctrsq.envs import Env
-from ctrsq.evaluation.references import grid, market_making, mean_variance, merton, riccati
+from ctrsq.evaluation.references import (
+    band,
+    grid,
+    market_making,
+    mean_variance,
+    merton,
+    retirement,
+    riccati,
+)
 from ctrsq.evaluation.references.base import Reference
 from ctrsq.evaluation.references.continuous import structured_parameters
 from ctrsq.risk import RiskMeasure
@@ -12,10 +20,12 @@ __all__ = ["Reference", "find_reference", "structured_parameters"]
 _SOLVERS = (
     mean_variance.solve,
     merton.solve,
+    band.solve,
     riccati.solve_regulator,
     riccati.solve_execution,
     riccati.solve_fixed_schedule,
     market_making.solve,
+    retirement.solve,
     grid.solve,
 )
 

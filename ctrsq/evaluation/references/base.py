@@ -36,6 +36,11 @@ def behaves_as(thing: object, kind: type[T]) -> TypeGuard[T]:
 
 
 def is_plain_portfolio(env: Env) -> TypeGuard[Portfolio]:
+    """With no costs, discount or groups."""
+    return is_portfolio(env) and env.cost is None
+
+
+def is_portfolio(env: Env) -> TypeGuard[Portfolio]:
     return behaves_as(env, Portfolio) and not env.discount and type(env.actions) is Weights
 
 
