@@ -1,6 +1,6 @@
 defaults:
-  - env: market
   - oce: mv
+  - env: market
   - model: auto
   - trainer: default
   - _self_

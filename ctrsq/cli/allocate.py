@@ -6,9 +6,11 @@ from typing import Any
 
 from ctrsq import checks
 from ctrsq.cli.configs import Config
+from ctrsq.cli.withdrawal import print_withdrawal
 from ctrsq.envs.costs import check_cost
 from ctrsq.errors import CtrsqError
 from ctrsq.market.allocation import allocate, holding_names
+from ctrsq.market.withdrawal import is_retirement
 from ctrsq.models import Policy
 from ctrsq.reports.terminal import print_table, say
 from ctrsq.runs.folder import read_policy_file
@@ -19,6 +21,9 @@ def run(config: Config, folder: Path) -> None:
     checks.choice("format", config["format"], ["table", "json"])
     stored = read_policy_file(str(config["run"]))
     policy = Policy.from_data(stored["policy"])
+    if is_retirement(policy):
+        print_withdrawal(config, policy, stored["holdings"])
+        return
     names = holding_names(policy, stored.get("holdings"))
     if config["holdings"] is not None:
         has_cash = (stored["env"]["arguments"] or {}).get("cash_rate") is not None
