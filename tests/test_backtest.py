@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from market_data import random_prices, table
 
+from ctrsq import storage
 from ctrsq.errors import CtrsqError, CtrsqWarning
 from ctrsq.learning import Diverged, Settings
 from ctrsq.market import performance, walk
@@ -72,6 +73,38 @@ def test_an_interrupted_backtest_resumes_to_the_same_files(result, folder, tmp_p
         assert (tmp_path / name).read_bytes() == (folder / name).read_bytes()
     with pytest.raises(CtrsqError, match="differs in: cost, prices"):
         run(PRICES * 2, folder=tmp_path, cost=0.0)
+
+
+def test_a_backtest_from_before_costs_were_planned_resumes_as_it_was(untrained, tmp_path):
+    result = run(PRICES, plan_costs=False, folder=tmp_path)
+    plan = storage.read(tmp_path / walk.PLAN_FILE, "backtest")["plan"]
+    del plan["plan_costs"]
+    storage.save(tmp_path / walk.PLAN_FILE, "backtest", {"plan": plan})
+    assert walk.walk_forward(walk.stored_plan(tmp_path), tmp_path).summary == result.summary
+    with pytest.raises(CtrsqError, match="differs in: plan_costs"):
+        run(PRICES, folder=tmp_path)
+
+
+def test_folds_side_by_side_give_the_same_files(result, folder, tmp_path):
+    run(PRICES, folder=tmp_path, jobs=2)
+    for name in ("weights.csv", "returns.csv", "summary.json"):
+        assert (tmp_path / name).read_bytes() == (folder / name).read_bytes()
+
+
+def test_the_policy_sees_its_drifted_weights_and_keeps_some(result):
+    policy, mix = (result.turnover[name][1:] for name in ("policy", "constant_mix"))
+    assert result.summary["costs_planned"] and policy.min() < 1e-6 < mix.min()
+
+
+def test_each_asset_pays_its_own_cost(untrained):
+    result = run(PRICES, cost={"^GSPC": 0.03, "others": 0})
+    held = (PRICES.iloc[-1] / PRICES.iloc[104]).mean() * 0.99
+    assert result.summary["strategies"]["buy_and_hold"]["final_wealth"] == pytest.approx(held)
+
+
+def test_unlimited_weights_are_only_charged(untrained):
+    with pytest.warns(CtrsqWarning, match="only charged.*needs limits on the weights"):
+        assert not run(PRICES, min_weight=None).summary["costs_planned"]
 
 
 def test_the_returns_follow_from_the_weights_in_shares_and_money(result):
@@ -159,6 +192,8 @@ def test_the_objective_is_the_risk_measure_of_whole_horizons(untrained):
     [
         ({"warmup": 10}, "Too few rows for a backtest"),
         ({"cost": 10}, "basis points"),
+        ({"jobs": 0}, "jobs must be at least 1"),
+        ({"start_weights": [1, 0, 0]}, "leave out start_weights"),
         ({"steps": 250}, "Lower env.steps"),
         ({"contribution": 0.1}, "contribution must be 0"),
         ({"window": 0.05}, "Too few rows"),

@@ -145,7 +145,7 @@ def test_the_command_takes_it_all_and_the_report_says_what_was_sold(tmp_path, ca
     keys = [f"env.prices={tmp_path / 'prices.csv'}", "env.min_history=1", "warmup=2", "env.steps=4"]
     keys += ["env.cash_rate=^IRX (3m)", "env.cash_unit=percent", "env.groups.g=[A,D]"]
     keys += ["env.max_weight={g:0.4}", "env.min_weight.B=0.1"]
-    assert main(["backtest", *keys, f"hydra.run.dir={tmp_path / 'run'}"]) == 0
+    assert main(["backtest", "jobs=1", *keys, f"hydra.run.dir={tmp_path / 'run'}"]) == 0
     assert "D on 2018-05-11" in " ".join(capsys.readouterr().out.split())
     page = (tmp_path / "run" / "report.html").read_text(encoding="utf-8")
     assert "Sold at their last price" in page and "C from 2017-12-29" in page

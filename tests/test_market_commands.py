@@ -92,6 +92,20 @@ def test_allocate_trades_from_what_is_held(run, capsys, tmp_path):
     assert "52,000.00" in capsys.readouterr().out
 
 
+def test_a_policy_that_plans_for_costs_trades_once(prices, tmp_path, capsys):
+    keys = ["env=market", f"env.prices={prices}", "env.cash_rate=0.02", "env.cost=0.01", *QUICK]
+    assert main(["train", *keys, "eval_paths=256", f"hydra.run.dir={tmp_path}"]) == 0
+    assert "with 100% in cash" in allocation(capsys, tmp_path)[1]
+    held = "holdings={gspc:100000,scripta:0,11:0,cash:0}"
+    first, err = allocation(capsys, tmp_path, held, "start_wealth=100000")
+    traded = sum(abs(first["trades"][name]) for name in NAMES)
+    assert not err and first["cost"] == pytest.approx(0.01 * traded, rel=0.02) and traded > 0
+    assert sum(first["amounts"].values()) == pytest.approx(100_000 - first["cost"])
+    pd.Series(first["weights"], name="weight").to_csv(file := tmp_path / "held.csv")
+    assert main(["allocate", f"run={tmp_path}", f"holdings={file}"]) == 0
+    assert "No trade is worth making" in capsys.readouterr().out
+
+
 def test_allocate_warns_outside_what_training_covered(run, capsys):
     result, err = allocation(capsys, run, "t=0.25", "wealth=3")
     assert "outside what training covered" in err and "extrapolates" in err
@@ -125,13 +139,15 @@ def test_a_risk_aversion_in_the_wrong_unit_is_called_out():
 def test_backtest_writes_a_page_and_resumes_from_its_folder_alone(
     prices, tmp_path, capsys, monkeypatch
 ):
-    keys = [f"env.prices={prices}", "oce=cvar", *QUICK, f"hydra.run.dir={tmp_path}"]
+    keys = [f"env.prices={prices}", "oce=cvar", "jobs=1", *QUICK, f"hydra.run.dir={tmp_path}"]
+    assert main(["backtest", *keys, "cost=0.002", "env.cost=0.003"]) == 2
+    assert "one cost" in capsys.readouterr().err
     assert main(["backtest", *keys]) == 0
     out, err = capsys.readouterr()
     assert "Minimum variance" in out and "52 periods a year" in out and "Folds 2/2" in err
     page, weights = ((tmp_path / name).read_text() for name in ("report.html", "weights.csv"))
     assert "&lt;script&gt;" in page and "<script>" not in page
-    assert "does not plan for costs" in page and "2 of 2 folds did NOT converge" in page
+    assert "plans for them" in page and "2 of 2 folds did NOT converge" in page
     for name in ("folds/0001.pt", "weights.csv"):
         (tmp_path / name).unlink()
     with monkeypatch.context() as patch:

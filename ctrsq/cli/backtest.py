@@ -3,6 +3,7 @@
 import shlex
 from dataclasses import asdict, replace
 from pathlib import Path
+from typing import Any
 
 from ctrsq.cli.configs import Config, build, build_model
 from ctrsq.cli.job import given
@@ -30,7 +31,7 @@ def run(config: Config, folder: Path) -> float | None:
         say(f"Backtesting {holdings} holdings, {periods} periods a year, in {folder}", stderr=True)
         try:
             with trainings_bar("Folds") as progress:
-                result = walk_forward(plan, folder, progress, device)
+                result = walk_forward(plan, folder, progress, device, config["jobs"])
             write_backtest_page(folder / REPORT, result)
         except KeyboardInterrupt as stop:
             resume = f"ctrsq backtest resume={shlex.quote(str(folder))}"
@@ -49,13 +50,24 @@ def _plan(config: Config) -> Plan:
     if not _is_market(config["env"]):
         raise CtrsqError("A backtest trades real prices: use env=market env.prices=FILE.")
     options = {name: value for name, value in config["env"].items() if name != "_target_"}
+    options.pop("cost", None)
     return Plan(
         *prepare(options.pop("prices", None), **options),
         build(config, "oce"),
         build_model(config),
         build(config, "trainer"),
-        **{key: config[key] for key in PLAIN},
+        **_terms(config),
     )
+
+
+def _terms(config: Config) -> dict[str, Any]:
+    """A backtest has one cost, which may also be given as env.cost."""
+    terms, cost = {key: config[key] for key in PLAIN}, config["env"].get("cost")
+    if cost is None:
+        return terms
+    if cost != terms["cost"] and any(key[0] == "cost" for key in given().keys):
+        raise CtrsqError("cost and env.cost differ, but a backtest has one cost. Set only one.")
+    return terms | {"cost": cost}
 
 
 def _resumed_plan(config: Config, folder: Path) -> Plan:
@@ -67,6 +79,7 @@ def _resumed_plan(config: Config, folder: Path) -> Plan:
         return _plan(config)
     plan, named = stored_plan(folder), {key[0] for key in asked.keys} | asked.choices.keys()
     market = {name: env.get(name) for name in asked.under("env") if name != "_target_"}
+    named |= {"cost"} if market.pop("cost", None) is not None else set()
     fitting = {name: market.pop(name) for name in asdict(plan.recipe) if name in market}
     if reading := [f"env.{name}" for name, value in market.items() if value is not None]:
         raise CtrsqError(f"A resumed backtest keeps its prices: leave out {', '.join(reading)}.")
@@ -76,5 +89,5 @@ def _resumed_plan(config: Config, folder: Path) -> Plan:
         risk=build(config, "oce") if "oce" in named else plan.risk,
         model=build_model(config) if "model" in named else plan.model,
         trainer=build(config, "trainer") if "trainer" in named else plan.trainer,
-        **{key: config[key] for key in PLAIN if key in named},
+        **{key: value for key, value in _terms(config).items() if key in named},
     )

@@ -10,7 +10,7 @@ from ctrsq.errors import CtrsqError, warn
 MOST_COST, HIGH_COST = 0.1, 0.05
 
 
-def check_cost(cost: Any, key: str = "cost") -> float:
+def _checked(cost: Any, key: str = "cost") -> float:
     if isinstance(cost, str) and cost.strip().endswith("%"):
         raise CtrsqError(f"{key} is a fraction, not a percentage such as {cost}: 0.1% is 0.001.")
     if (share := checks.number(key, cost, least=0)) > MOST_COST:
@@ -26,7 +26,7 @@ def check_cost(cost: Any, key: str = "cost") -> float:
 def asset_costs(cost: Any, assets: list[str]) -> list[float]:
     """Each asset's cost, from one number, a list or a mapping from names."""
     if is_named(cost):
-        named = {str(name): check_cost(each, f"cost.{name}") for name, each in cost.items()}
+        named = {str(name): _checked(each, f"cost.{name}") for name, each in cost.items()}
         for name in named:
             require_name("cost", name, [*assets, OTHERS])
         if OTHERS not in named and (missing := [name for name in assets if name not in named]):
@@ -34,7 +34,7 @@ def asset_costs(cost: Any, assets: list[str]) -> list[float]:
                 f"cost leaves out {', '.join(missing)}. Name every asset, or add {OTHERS}:COST."
             )
         return [named[name if name in named else OTHERS] for name in assets]
-    costs = [check_cost(each) for each in checks.entries("cost", cost)]
+    costs = [_checked(each) for each in checks.entries("cost", cost)]
     if len(costs) not in (1, len(assets)):
         raise CtrsqError(
             f"cost has {len(costs)} entries for {len(assets)} asset(s). Moving cash is free, so "

@@ -30,9 +30,15 @@ def warn_of_money_unit(env: Env, risk: RiskMeasure) -> None:
             )
 
 
+def plans_for_costs(policy: Policy) -> bool:
+    """Whether the state has every holding's present weight after wealth."""
+    return policy.problem.schema.held == list(range(1, policy.problem.actions.size + 1))
+
+
 def holding_names(policy: Policy, holdings: list[str] | None) -> list[str]:
     actions = policy.problem.actions
-    if not isinstance(actions, Weights) or len(policy.problem.x0) != 1:
+    states = 1 + actions.size * plans_for_costs(policy)
+    if not isinstance(actions, Weights) or len(policy.problem.x0) != states:
         raise CtrsqError(
             "allocate needs a run whose env is a portfolio or a market. For another env, use "
             "ctrsq act."
@@ -46,14 +52,24 @@ def allocate(
     t: float = 0.0,
     wealth: float | None = None,
     start_wealth: float | None = None,
+    present: list[float] | None = None,
 ) -> dict[str, Any]:
     """Each holding's weight and amount, as plain data.
 
     `start_wealth` is what the policy's x0 stands for. It changes the unit of money, and with it
-    the unit of any contribution and of an absolute risk aversion. `wealth` defaults to it.
+    the unit of any contribution and of an absolute risk aversion. `wealth` defaults to it. A
+    policy that plans for costs trades from the `present` weights, by default those of its start.
     """
     problem, names = policy.problem, holding_names(policy, holdings)
-    (x0,), t = problem.x0, checks.number("t", t)
+    (x0, *held), t = problem.x0, checks.number("t", t)
+    if held and present is None:
+        most = max(held)
+        warn(
+            "This policy plans for costs, so what to hold depends on what you hold now. These "
+            f"weights assume the run's start, with {most:.0%} in {names[held.index(most)]}. "
+            "Add holdings=FILE."
+        )
+    held = held and (present or held)
     if not policy.start <= t <= problem.horizon:
         raise CtrsqError(
             f"t is the years since the start, from {policy.start:g} to the horizon, "
@@ -66,7 +82,7 @@ def allocate(
     if wealth <= 0 and not problem.amounts:
         checks.number("wealth", wealth, least=0, above=0 if x0 else None)
     unit = start / x0 if x0 else 1.0
-    x = torch.tensor([[wealth / unit]], dtype=torch.float64)
+    x = torch.tensor([[wealth / unit, *held]], dtype=torch.float64)
     covered = not policy._coverage.outside(policy._state(t, x, 0.0), problem.horizon).any()
     if not covered:
         complaint = _complaint(policy, t, wealth, unit)
@@ -75,7 +91,7 @@ def allocate(
                 f"{complaint} The run starts from a wealth of 1, so these weights assume that you "
                 f"have neither gained nor lost since t=0. {REMEDY}"
             )
-            start, x = wealth, torch.ones_like(x)
+            start, x[0, 0] = wealth, 1.0
         else:
             hint = f" The run starts from a wealth of {start:,.10g}. {REMEDY}"
             far = start > 0 and wealth > 0 and not 1 / OTHER_UNIT < wealth / start < OTHER_UNIT

@@ -1,13 +1,13 @@
 """The plan of a walk-forward test: which rows each fold is fitted on, and which it trades."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ctrsq import checks
-from ctrsq.envs.costs import check_cost
+from ctrsq.envs.costs import asset_costs
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.learning import Settings
 from ctrsq.market.allocation import warn_of_money_unit
@@ -15,13 +15,13 @@ from ctrsq.market.calibration import MOST_ROWS, Recipe
 from ctrsq.market.env import Market
 from ctrsq.market.estimates import fewest_rows
 from ctrsq.market.history import History
-from ctrsq.models import Model, Problem, choose_model
+from ctrsq.models import MLP, Model, Problem, choose_model
 from ctrsq.risk import RiskMeasure
 
 WARMUP = 3.0  # years
 MOST_FOLDS = 2000
 MOST_LOG_GROWTH = 700  # that a float can hold
-PLAIN = ("seed", "cost", "warmup", "window")
+PLAIN = ("seed", "cost", "warmup", "window", "plan_costs")
 
 
 class Fold(NamedTuple):
@@ -43,9 +43,10 @@ class Plan:
     model: Model | str
     trainer: Settings
     seed: int
-    cost: float
+    cost: Any  # one number, or a list or a mapping with one for each asset
     warmup: float | None
     window: float | None
+    plan_costs: bool = False  # which older backtests did not store
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "seed", checks.count("seed", self.seed, least=0, most=2**32 - 1))
@@ -53,7 +54,12 @@ class Plan:
             raise CtrsqError(
                 f"The risk measure must be such as ctrsq.CVaR(0.1), not {self.risk!r}."
             )
-        check_cost(self.cost)
+        costs = asset_costs(self.cost, self.history.assets)
+        object.__setattr__(self, "cost", costs if len(set(costs)) > 1 else costs[0])
+        if not isinstance(self.plan_costs, bool):
+            raise CtrsqError(f"plan_costs is true or false, not {self.plan_costs!r}.")
+        if self.recipe.start_weights is not None:
+            raise CtrsqError("A backtest starts from uninvested money: leave out start_weights.")
         for name, years in (("warmup", self.warmup), ("window", self.window)):
             if years is not None:
                 checks.number(name, years, above=0)
@@ -102,9 +108,26 @@ class Plan:
             (self.recipe.cash_rate or 0.0) if rates is None else rates[:-1]
         ) * self.history.spans
 
-    def market(self, fold: Fold) -> Market:
-        """The one place where prices reach a model."""
-        return self.recipe.fit(self.history[fold.first : fold.trades[0] + 1])
+    def market(self, fold: Fold, start: list[float] | None = None) -> Market:
+        """The one place where prices reach a model. With weights to `start` from, it has costs."""
+        recipe = replace(self.recipe, cost=self.cost, start_weights=start) if start else self.recipe
+        return recipe.fit(self.history[fold.first : fold.trades[0] + 1])
+
+    @cached_property
+    def costs_planned(self) -> bool:
+        """Whether the policies plan for costs, which not every way of training can."""
+        if not (self.plan_costs and np.any(self.cost)):
+            return False
+        problem = Problem.of(self.checked_market, self.risk, self.trainer.entropy)
+        needs = {
+            "limits on the weights": not problem.amounts,
+            "model=mlp": isinstance(choose_model(self.model, problem), MLP),
+            "trainer.increments=mirrored": self.trainer.increments == "mirrored",
+            "no trainer.entropy": not self.trainer.entropy,
+        }
+        if missing := [need for need, met in needs.items() if not met]:
+            warn(f"Costs are only charged, since planning for them needs {missing[0]}.")
+        return not missing
 
     @cached_property
     def checked_market(self) -> Market:
@@ -161,5 +184,5 @@ class Plan:
             RiskMeasure.from_spec(data["risk"]),
             model if isinstance(model, str) else Model.from_spec(model),
             Settings(**data["trainer"]),
-            **{key: data[key] for key in PLAIN},
+            **{key: data[key] for key in PLAIN if key in data},
         )

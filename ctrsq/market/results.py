@@ -74,6 +74,7 @@ def collect(
         "cash_rate_varies": history.cash_rates is not None,
         "delistings": delistings,
         "cost": plan.cost,
+        "costs_planned": plan.costs_planned,
         "window": plan.window,
         "seed": plan.seed,
         "converged": not any(note["doubt"] for note in notes),

@@ -27,7 +27,10 @@ class Trader:
         self._returns = returns[:, : len(self.holdings)]  # NaN into and out of a missing price
 
     def trade(self, fold: Fold, market: Market, policy: Policy | None, mix: np.ndarray) -> None:
-        """The policy starts afresh: it sees x0 times the growth, net of costs, in the fold."""
+        """The policy starts afresh: it sees x0 times the growth, net of costs, in the fold.
+
+        One that plans for costs also sees the weights that its account holds.
+        """
         accounts, places = self.accounts, [self.holdings.index(name) for name in market.assets]
         places += [-1] * (market.cash_rate is not None)
 
@@ -46,11 +49,11 @@ class Trader:
         opening, gone = own.wealth, np.zeros(len(self.holdings), dtype=bool)
         for step, (row, end) in enumerate(pairwise([*fold.trades, fold.end])):
             if policy and own.wealth:
-                t, wealth = (
-                    step * market.horizon / market.steps,
-                    market.x0[0] * own.wealth / opening,
-                )
-                targets["policy"] = policy.act(t, [[wealth]])[0].numpy()
+                t, x = step * market.horizon / market.steps, [market.x0[0] * own.wealth / opening]
+                if policy.problem.schema.held:
+                    waiting = targets["policy"] * gone[places]
+                    x += _present(own.weights[places], waiting, mix, market).tolist()
+                targets["policy"] = policy.act(t, [x])[0].numpy()
             for name, target in targets.items():
                 accounts[name].rebalance(widened(target), gone)
             if not accounts["buy_and_hold"].targets:
@@ -76,3 +79,17 @@ class Trader:
                 account.sell(missing[start])
                 account.hold(growth)
         return missing.any(0)
+
+
+def _present(held: np.ndarray, waiting: np.ndarray, mix: np.ndarray, market: Market) -> np.ndarray:
+    """An account's weights as the policy's market has them, adding up to 1.
+
+    The shares of delisted assets, which are `waiting` until the fold ends, count as still held.
+    Other money that is in none of the holdings is cash. Where there is no cash it must be invested
+    at a cost whatever the policy does, so it counts as held in the `mix`.
+    """
+    held = held + waiting
+    spare = mix if market.cash_rate is None else np.eye(len(held))[-1]
+    if market.cash_rate is None and waiting.any():
+        spare = waiting / waiting.sum()
+    return held + (1 - held.sum()) * spare

@@ -33,18 +33,24 @@ def wealth_of(holdings: Holdings, wealth: float | None) -> float | None:
 
 
 def with_trades(
-    allocation: dict[str, Any], holdings: Holdings, cash: str | None, cost: float | None
+    allocation: dict[str, Any], present: list[float], costs: list[float] | None, least: float = 0.0
 ) -> dict[str, Any]:
-    """The allocation, with what is `held` and the `trades`. Their cost is paid out of the amounts.
+    """The allocation, with what is `held` at the `present` weights, and the `trades`.
 
-    As in a backtest, the cost is charged on the change of each weight but that of cash.
+    As in a backtest, each holding's cost is charged on the change of its weight. A weight that
+    would change by no more than `least` is left alone, and the other holdings pay the costs.
     """
     names, wealth = list(allocation["weights"]), allocation["wealth"]
-    weights = np.array(list(allocation["weights"].values()))
-    present = np.array(holdings.sizes) / sum(holdings.sizes)
-    traded = np.abs(weights - present)[[name != cash for name in names]].sum()
-    paid = (cost or 0.0) * float(traded) * wealth
-    held, amounts = present * wealth, weights * (wealth - paid)
-    columns = {"amounts": amounts, "held": held, "trades": amounts - held}
+    before, weights = np.array(present), np.array(list(allocation["weights"].values()))
+    moved = np.abs(weights - before) > least
+    payers = np.abs(weights) * moved
+    if moved.sum() < 2 or not payers.any():  # a trade has two sides
+        weights, payers = before, 0 * payers
+    else:
+        weights, payers = np.where(moved, weights, before), payers / payers.sum()
+        weights += (1 - weights.sum()) * payers
+    paid = float(np.abs(weights - before) @ (costs or 0 * before)) * wealth
+    held, amounts = before * wealth, weights * wealth - payers * paid
+    columns = {"weights": weights, "amounts": amounts, "held": held, "trades": amounts - held}
     by_name = {key: dict(zip(names, each.tolist(), strict=True)) for key, each in columns.items()}
-    return allocation | by_name | {"cost": None if cost is None else paid}
+    return allocation | by_name | {"cost": None if costs is None else paid}

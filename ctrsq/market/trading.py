@@ -10,8 +10,9 @@ class Account:
     has lost everything stays at 0.
     """
 
-    def __init__(self, holdings: int, assets: int, cost: float) -> None:
-        self.assets, self.cost = assets, cost
+    def __init__(self, holdings: int, assets: int, cost: float | list[float]) -> None:
+        self.assets, self.costs = assets, np.zeros(holdings)
+        self.costs[:assets] = cost
         self.weights = np.zeros(holdings)
         self.idle = 0.0  # the share of wealth that earns nothing, where there is no cash
         self.wealth = 1.0
@@ -24,15 +25,16 @@ class Account:
         self.idle = 0.0
         if gone is not None:
             target = self._cashed(target, gone)
-        traded = float(np.abs(target - self.weights)[: self.assets].sum()) if self.wealth else 0.0
-        self.wealth *= max(0.0, 1 - self.cost * traded)
+        changes = np.abs(target - self.weights)
+        traded = float(changes[: self.assets].sum()) if self.wealth else 0.0
+        self.wealth *= max(0.0, 1 - float(self.costs @ changes))
         self.weights = target
         self.targets.append(target)
         self.traded.append(traded)
 
     def sell(self, gone: np.ndarray) -> None:
         """Between rebalancings, as when an asset is delisted. It costs, but is no turnover."""
-        self.wealth *= max(0.0, 1 - self.cost * float(np.abs(self.weights[gone]).sum()))
+        self.wealth *= max(0.0, 1 - float(self.costs @ np.abs(self.weights * gone)))
         self.weights = self._cashed(self.weights, gone)
 
     def _cashed(self, weights: np.ndarray, gone: np.ndarray) -> np.ndarray:

@@ -94,7 +94,7 @@ class Structured(Model):
 
     def misfit(self, problem: Problem) -> str | None:
         needs = {
-            "a portfolio without contributions": problem.self_financing,
+            "a portfolio without contributions or costs": problem.self_financing,
             "unlimited weights": problem.actions.unlimited,
             "the mean-variance measure (oce=mv)": problem.variance_aversion is not None,
             "an env with no neutral_reward": not problem.neutral,

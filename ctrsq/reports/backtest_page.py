@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from ctrsq import storage
+from ctrsq import checks, storage
 from ctrsq.market.results import STRATEGIES, Backtest
 from ctrsq.reports import backtest_plots, page
 from ctrsq.reports.terminal import print_table, say
@@ -25,7 +25,6 @@ BRIEF = {
     "max_drawdown": "drawdown",
     "cvar": "CVaR",
 }
-COSTS = "The policy does not plan for costs: they are only charged."
 MEANS = "Each fit takes its drifts for the truth, and estimated means are the weak point."
 
 
@@ -40,7 +39,6 @@ def print_backtest(summary: Summary) -> None:
         _against_equal_weight(summary),
         _terms(summary),
         *_delistings(summary),
-        COSTS,
         MEANS,
     ):
         say(sentence)
@@ -54,7 +52,7 @@ def write_backtest_page(path: Path, result: Backtest) -> None:
         scratch.write_bytes(wealth)
     parts = [
         page.notice(_verdict(summary), doubts[:3], good=not doubts),
-        page.paragraph(f"{_terms(summary)} {COSTS} {MEANS}"),
+        page.paragraph(f"{_terms(summary)} {MEANS}"),
         page.paragraph(f"Holdings: {', '.join(summary['holdings'])}."),
         *map(page.paragraph, [*_late_listings(summary), *_delistings(summary)]),
         page.image(wealth, "Wealth and drawdown."),
@@ -109,7 +107,8 @@ def _folds(summary: Summary) -> list[str]:
     ]
     meaning = (
         "The objective, and the lead over the best constant mix, are the policy's on fresh paths "
-        "of the fitted model, before costs. They show how training went, and forecast nothing."
+        f"of the fitted model, {'after' if summary['costs_planned'] else 'before'} costs. They "
+        "show how training went, and forecast nothing."
     )
     table, notes = page.table(columns, rows, labels=3), [meaning, *_doubts(summary)]
     return [page.heading("Folds"), table, *map(page.paragraph, notes)]
@@ -120,9 +119,14 @@ def _title(summary: Summary) -> str:
 
 
 def _terms(summary: Summary) -> str:
+    costs = sorted(checks.vector("cost", summary["cost"]))
+    points = " to ".join(f"{cost * 1e4:g}" for cost in sorted({costs[0], costs[-1]}))
+    planned = "plans for them" if summary["costs_planned"] else "does not plan for costs"
     return (
         f"{summary['periods_per_year']} periods a year, {summary['steps']} rebalancings in each "
-        f"{summary['horizon']:g}-year horizon, and costs of {summary['cost'] * 1e4:g} basis points."
+        f"{summary['horizon']:g}-year horizon, and costs of {points} basis points."
+        + f" The policy {planned}."
+        * bool(costs[-1])
     )
 
 

@@ -28,14 +28,17 @@ class Contest(NamedTuple):
     doubt: str | None  # why the policy cannot be taken for the optimum
 
 
-def hold_contest(job: Job, on_share: Callable[[float], None]) -> Contest:
-    """Train to the end, telling `on_share` how far that is."""
+def hold_contest(
+    job: Job, on_share: Callable[[float], None], action: Tensor | None = None
+) -> Contest:
+    """Train to the end, telling `on_share` how far that is. `action` is the best constant one."""
     with isolated(job.threads, job.seed):
         learner = job.learner(None)
         while not learner.done:
             learner.step()
             on_share(learner.iteration / (learner.last_iteration + 1))
-        trial, action = Trial.of(job, learner), best_constant(job.env, job.risk, job.seed)
+        trial = Trial.of(job, learner)
+        action = best_constant(job.env, job.risk, job.seed) if action is None else action
         scores = score(trial, {"learned": trial.policy, "best_constant": constant(action)})
         doubt = _doubt(trial, scores) if learner.schedule.settled else _UNSETTLED
     return Contest(learner.policy(), action, scores["learned"], scores["best_constant"], doubt)
