@@ -8,6 +8,7 @@ from torch import Tensor
 from ctrsq.learning import ranks
 from ctrsq.models import Scales
 from ctrsq.models.base import Payoff
+from ctrsq.models.rebalancing import held_weights
 from ctrsq.rollout import State, Totals
 
 SLACK = 3.0  # the factor by which a scale may be off before it is changed
@@ -74,6 +75,7 @@ def measure(scales: Scales, episodes: Episodes, payoff: Payoff) -> Extent:
     if episodes.kicked is not None:  # the policy may undo a kick so fast that paths hardly show it
         low, high = ranks.average(quantiles(episodes.kicked * (scales.additive == 0), 0.03, 0.97))
         floor[:-2] = torch.maximum(floor[:-2], KICKED * (high - low))
+    floor[held_weights(scales.problem)] = 1.0  # no network sees them, so their spread need not fit
     narrow = own.spread < floor
     return Extent(
         torch.where(narrow, (own_middle + middle) / 2, own_middle),

@@ -45,13 +45,14 @@ class Problem:
                 "components: over any other set, ∫exp(q/τb₁)da is out of reach."
             )
         loose = max(actions.high) - min(actions.low) > LOOSE_LIMITS
+        held = env.schema.held  # a level that is kept must be learned in its own unit
         return cls(
             x0=env.x0,
             horizon=env.horizon,
             steps=env.steps,
             discount=env.discount,
             actions=actions,
-            amounts=isinstance(actions, Weights) and loose and not risk.positive,
+            amounts=isinstance(actions, Weights) and loose and not (risk.positive or held),
             # Entropy is added in units of utility, so only a linear φ lets b₀ factor out of it.
             memoryless=isinstance(risk, Linear) if temperature else is_memoryless(env, risk),
             self_financing=env.self_financing,
