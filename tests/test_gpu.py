@@ -110,7 +110,7 @@ def test_a_run_reports_resumes_and_serves_the_other_commands(gpu, monkeypatch, c
 def test_a_log_is_learned_from_and_scored_off_policy(gpu, no_reports):
     run("simulate env=lq episodes=200 stamps=3 out=log.csv")
     summary = run(f"train env=lq env.steps=2 data=log.csv {TINY} eval_paths=64")
-    assert (summary["device"], summary["scored_on"]) == ("cuda", "held-out episodes")
+    assert (summary["device"], summary["scored_on"]) == ("cuda", "the log")
 
 
 def test_backtest_frontier_and_the_papers_trainer(gpu, no_reports, monkeypatch):

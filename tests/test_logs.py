@@ -1,6 +1,7 @@
-"""Simulated logs, the hold-out split, the off-policy estimate, and the warnings about a log."""
+"""Simulated logs, learning from them by either route, and the warnings about a log."""
 
 import json
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,16 +9,14 @@ import pytest
 import torch
 
 import ctrsq
+from ctrsq.benchmarks.problems.logged import steep
 from ctrsq.cli.main import main
-from ctrsq.evaluation import holdout
-from ctrsq.evaluation.identification import functions, optimum
-from ctrsq.evaluation.off_policy import estimate_value
-from ctrsq.evaluation.recording import simulate_log
-from ctrsq.evaluation.references.mean_variance import exact_objective
-from ctrsq.evaluation.support import Support
-from ctrsq.rollout import State
-from ctrsq.rollout.log_env import log_of, missing_ends
-from ctrsq.rollout.log_file import Log, read_log
+from ctrsq.evaluation.gap import measure_gap
+from ctrsq.logs import holdout
+from ctrsq.logs.file import read_log
+from ctrsq.logs.reading import log_of, missing_ends
+from ctrsq.logs.recording import simulate_log
+from ctrsq.logs.support import Support
 from ctrsq.runs.evidence import LEAST_VARIATION, MOST_OUTSIDE
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run has not converged")
@@ -26,9 +25,14 @@ MV, ENV = ctrsq.MeanVariance(), ctrsq.Portfolio(steps=20)
 QUICK = ctrsq.Settings(iterations=3, paths=64)
 
 
-class Contract(ctrsq.Env):
+class Steep(ctrsq.Env):
+    """The contract alone, with neither dynamics nor a running reward."""
+
+    def __init__(self):
+        super().__init__([2.0], 1.0, 25, actions=ctrsq.Reals(1))
+
     def terminal_reward(self, x):
-        return -(x[:, 0] ** 2) / 2
+        return -8 * x[:, 0] ** 2
 
 
 def weights(rule):
@@ -63,55 +67,67 @@ def test_bad_sizes_are_named(options):
         simulate_log(ENV, MV, **options)
 
 
-def test_held_out_episodes_decide_the_estimate_and_play_no_part_in_training():
+def test_on_the_direct_route_held_out_episodes_decide_the_estimate_and_not_the_policy():
     log = simulate_log(ENV, MV, episodes=500, stamps=10)
     held = np.repeat(holdout.held_out(log), np.diff(log.starts))
-    other = Log(log.starts, log.t, np.where(held[:, None], log.x + log.t[:, None], log.x), log.a)
+    other = replace(log, x=np.where(held[:, None], log.x * (1 + log.t[:, None] / 10), log.x))
+    direct = replace(QUICK, increments="observed")
     first, second = (
-        ctrsq.train(ENV, MV, data=data, trainer=QUICK, eval_paths=64).summary
+        ctrsq.train(ENV, MV, data=data, trainer=direct, eval_paths=64).summary
         for data in (log, other)
     )
-    assert first["parameters"] == second["parameters"] and first["log"]["held_out"] == 50
-    assert first["objective"] != second["objective"]
+    assert first["parameters"] == second["parameters"]
+    assert (first["log"]["route"], first["log"]["held_out"]) == ("direct", 50)
+    assert second["objective"] > first["objective"] + 0.05
     assert first["scored_on"] == "held-out episodes" and first["gap"] is None
     assert first["under_env_model"]["gap"] > 0
 
 
-def test_a_log_needs_no_dynamics_and_the_report_says_what_it_rests_on(tmp_path):
-    log = simulate_log(ctrsq.LinearQuadratic(), ctrsq.Linear(), episodes=400, stamps=10)
-    env = Contract([1.0], 1.0, discount=0.5, actions=ctrsq.Reals(1))
-    ctrsq.train(env, ctrsq.Linear(), data=log, trainer=QUICK, run_dir=tmp_path)
-    summary = json.loads((tmp_path / "summary.json").read_text())
-    assert summary["under_env_model"] is None and summary["objective_se"] > 0
-    assert summary["martingale"]["episodes"] == 40
-    assert "40 held-out episodes" in (tmp_path / "report.html").read_text(encoding="utf-8")
+def test_a_log_alone_gives_a_good_policy_and_an_interval_that_holds_its_score(tmp_path):
+    case = steep()
+    actor = case.logging_policy(0)
+    log = simulate_log(case.env, case.risk, episodes=2000, actor=actor, regular=True)
+    trainer = ctrsq.Settings(iterations=14, paths=64)
+    result = ctrsq.train(Steep(), case.risk, data=log, trainer=trainer, run_dir=tmp_path)
+    summary, best = json.loads((tmp_path / "summary.json").read_text()), case.solve(None)
+    truth = best.value - measure_gap(case.env, case.risk, result.policy, best)[0]
+    assert truth > -0.16 and summary["under_env_model"] is None
+    assert abs(summary["objective"] - truth) < 2.5 * summary["objective_se"] < 0.01
+    assert summary["log"]["improvement"] == pytest.approx(truth + 1.61, abs=0.12)
+    assert summary["log"]["route"] == "fitted" and summary["martingale"]["p_value"] > 0.001
+    assert "Lead over the logging policy" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def test_a_small_log_is_used_whole_and_not_scored():
+def test_a_policy_stays_near_a_narrow_log_whatever_the_fit_promises():
+    """On the log, the reward rises with the action for ever."""
+    env = Steep()
+    env.steps, vars(env)["terminal_reward"] = 4, lambda x: x[:, 0]
+    system, noise = ctrsq.LinearQuadratic(x0=2.0, steps=4), torch.Generator().manual_seed(0)
+
+    def actor(state):
+        return 1 + 0.2 * torch.randn(state.x.shape, generator=noise, dtype=state.x.dtype)
+
+    log = replace(simulate_log(system, MV, episodes=1000, actor=actor, regular=True), reward=None)
+    result = ctrsq.train(env, ctrsq.Linear(), data=log, trainer=replace(QUICK, iterations=20))
+    assert result.policy.act(0.0, [[2.0]]).item() == pytest.approx(1.4, abs=0.25)
+    assert any("held at the edge" in doubt for doubt in result.summary["doubts"])
+
+
+def test_a_run_on_fitted_transitions_resumes_exactly(tmp_path, monkeypatch):
+    monkeypatch.setattr("ctrsq.api.file_reports", lambda folder: [])
+    env = ctrsq.Portfolio(steps=4)
+    given = {"data": simulate_log(env, MV, episodes=200, stamps=5), "eval_paths": 64}
+    whole = ctrsq.train(env, MV, trainer=replace(QUICK, iterations=8), **given).summary
+    ctrsq.train(env, MV, trainer=replace(QUICK, iterations=5), run_dir=tmp_path, **given)
+    resumed = ctrsq.train(env, MV, trainer=replace(QUICK, iterations=8), resume=tmp_path, **given)
+    assert whole["objective"] is not None
+    assert all(resumed.summary[key] == whole[key] for key in ("parameters", "objective", "log"))
+
+
+def test_a_small_log_is_not_scored():
     log = logged(lambda x, z: z, episodes=30)
     summary = ctrsq.train(ENV, MV, data=log, trainer=QUICK, eval_paths=64).summary
-    assert summary["objective"] is None and summary["log"]["held_out"] == 0
-
-
-@torch.no_grad()
-def test_the_estimate_corrects_a_wrong_guess_and_its_interval_covers():
-    env, risk, budget = ctrsq.Portfolio(steps=10), ctrsq.MeanVariance(), 1.3
-    wrong = optimum(env) * torch.tensor([2.0, 1, 1, 1, 0.25, 1, 1, 1])
-    value, q = functions(env, risk, wrong)
-    q.scales.center[:2], q.scales.outcome_spread = torch.tensor([1.1, -budget]), torch.tensor(0.3)
-    truth = exact_objective(env, risk, lambda s: q(s._replace(net_reward=s.t * 0 - budget)).mode)
-    start = State.start(wrong.new_ones(1, 1))._replace(net_reward=wrong.new_tensor([-budget]))
-    log = simulate_log(env, risk, episodes=24_000, stamps=16, actor=weights(lambda x, z: 1.5 * z))
-    steps, _ = holdout.transitions(env, log, np.ones(24_000, bool), budget, wrong)
-    values, errors = torch.tensor(
-        [
-            estimate_value(env, value, q, risk, start, part, torch.arange(400))
-            for part in steps.split(60)
-        ]
-    ).T
-    assert abs(budget + value(start).value.item() - truth) > 3 * errors.median()
-    assert ((values - truth).abs() < 1.96 * errors).sum() >= 52  # of 60
-    assert errors.median().item() == pytest.approx(values.std().item(), rel=0.35)
+    assert summary["objective"] is None and "30 episodes are too few" in summary["scoring_error"]
 
 
 @pytest.mark.parametrize(
@@ -131,8 +147,11 @@ def test_actions_must_vary_given_the_state(rule, varied):
 
 def test_a_policy_must_stay_among_the_logged_actions():
     support = Support(ENV, logged(lambda x, z: 0.5 + 0.3 * z))
-    assert support.outside(weights(lambda x, z: 0.2 + 0 * x)) < MOST_OUTSIDE
-    assert support.outside(weights(lambda x, z: -3 + 0 * x)) > 0.9
+    states = support.states.at(slice(200))
+    strange, untried = support.outside(states, weights(lambda x, z: 0.2 + 0 * x)(states))
+    assert strange == 0 and untried < MOST_OUTSIDE
+    assert support.outside(states, weights(lambda x, z: -3 + 0 * x)(states))[1] > 0.9
+    assert support.outside(states._replace(x=states.x + 1), support.actions[:200])[0] > 0.9
 
 
 def table_of(log):
@@ -185,12 +204,15 @@ def test_a_log_without_its_last_rows_is_named_and_doubted():
     with pytest.warns(ctrsq.CtrsqWarning, match="^Every episode seems to lack its last row"):
         result = ctrsq.train(env, MV, data=table_of(whole).dropna(), trainer=QUICK, eval_paths=64)
     assert any("lack its last row" in doubt for doubt in result.summary["doubts"])
+    assert result.summary["objective"] is None
 
 
 def test_both_warnings_reach_the_user():
     log = logged(lambda x, z: 0.5 + 0.005 * z, episodes=300)
     with pytest.warns(ctrsq.CtrsqWarning, match="vary too little"):
-        ctrsq.train(ENV, MV, data=log, trainer=QUICK, eval_paths=64)
+        result = ctrsq.train(ENV, MV, data=log, trainer=QUICK, eval_paths=64)
+    assert result.summary["objective"] is None
     far = ctrsq.Portfolio(x0=5.0, steps=20)
     with pytest.warns(ctrsq.CtrsqWarning, match="region that the log covers"):
-        ctrsq.train(far, MV, data=logged(lambda x, z: z), trainer=QUICK, eval_paths=64)
+        result = ctrsq.train(far, MV, data=logged(lambda x, z: z), trainer=QUICK, eval_paths=64)
+    assert "extrapolation" in result.summary["scoring_error"]

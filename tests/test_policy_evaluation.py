@@ -6,8 +6,8 @@ import pytest
 import torch
 
 import ctrsq
-from ctrsq.evaluation.recording import simulate_log
 from ctrsq.evaluation.scoring import score_policies
+from ctrsq.logs.recording import simulate_log
 
 MV = ctrsq.MeanVariance()
 ACTIONS = torch.tensor([[0.0, 1.0], [1.0, 0.0]])

@@ -14,7 +14,7 @@ import torch
 import ctrsq
 from ctrsq import CtrsqError, CtrsqWarning, Settings, storage
 from ctrsq.learning import Diverged
-from ctrsq.rollout.log_file import Log
+from ctrsq.logs.file import Log
 from ctrsq.runs.events import Listener
 from ctrsq.runs.folder import claim, read_checkpoint, read_policy_file
 from ctrsq.runs.job import Job

@@ -41,3 +41,22 @@ def test_a_stored_run(version, name, tmp_path):
         result = ctrsq.train(env, risk, model=model, trainer=longer, eval_paths=256, resume=run)
         assert result.summary["iterations"] == iterations
     assert ctrsq.load(run).act(t, states).equal(result.policy.act(t, states))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_stored_run_on_a_log_keeps_to_the_direct_route(version, tmp_path, monkeypatch):
+    monkeypatch.setattr("ctrsq.api.file_reports", lambda folder: [])
+    run = shutil.copytree(STORED / f"format-{version}" / "logged", tmp_path / "run")
+    actions = ctrsq.load(run).act(0.5, WEALTH)
+    expected = json.loads((run / "expected.json").read_text())["actions"]
+    torch.testing.assert_close(actions, actions.new_tensor(expected), atol=1e-4, rtol=0)
+    env, given = ctrsq.LinearQuadratic(steps=2), {"data": STORED / "log.csv", "eval_paths": 64}
+    for iterations in (4, 5):
+        longer = ctrsq.Settings(iterations=iterations, paths=32)
+        result = ctrsq.train(
+            env, ctrsq.Linear(), model=MLP(width=4), trainer=longer, resume=run, **given
+        )
+        assert (result.summary["iterations"], result.summary["log"]["route"]) == (
+            iterations,
+            "direct",
+        )

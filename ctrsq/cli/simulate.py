@@ -5,9 +5,9 @@ from pathlib import Path
 from ctrsq.cli.configs import Config, build
 from ctrsq.errors import CtrsqError
 from ctrsq.evaluation.hosting import on_cpu
-from ctrsq.evaluation.recording import simulate_log
+from ctrsq.logs.file import write_log
+from ctrsq.logs.recording import simulate_log
 from ctrsq.reports.terminal import say
-from ctrsq.rollout.log_file import write_log
 from ctrsq.runs.process import isolated
 
 OPTIONS = ("episodes", "stamps", "min_stamps", "unfinished", "spread", "seed")

@@ -12,9 +12,9 @@ from ctrsq.cli.job import given, write_hydra_files
 from ctrsq.cli.messages import is_first_rank
 from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError
+from ctrsq.logs.reading import LOG_OPTIONS
 from ctrsq.market.allocation import warn_of_money_unit
 from ctrsq.reports.terminal import TrainingBar, print_summary
-from ctrsq.rollout.log_env import LOG_OPTIONS
 from ctrsq.runs.events import Listener, Run
 from ctrsq.runs.folder import CHECKPOINT, locate, read_checkpoint
 from ctrsq.runs.job import Job

@@ -5,6 +5,7 @@ every approximation, so they serve only to measure how large the violation is.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -71,17 +72,22 @@ def check_on_fresh_paths(
 
 @torch.no_grad()
 def check_on(
-    value: ValueFunction, q: QFunction, steps: Transitions, episode: Tensor | None = None
+    value: ValueFunction,
+    q: QFunction,
+    steps: Transitions,
+    episode: Tensor | None = None,
+    deltas: Callable[[Transitions], Tensor] | None = None,
 ) -> MartingaleTest:
     """Set the sums Σξδ against their quadratic variation, which makes them χ² under the null.
 
-    Where the columns of `steps` are pieces of episodes, `episode` [B] numbers those.
+    Where the columns of `steps` are pieces of episodes, `episode` [B] numbers those. `deltas`
+    gives other increments [K, B] to test than those of J and q.
     """
     sums, squares = [], []
     for part in steps.split(min(steps.dt.shape[1], math.ceil(steps.dt.numel() / _CHUNK))):
-        terms = increments(value, q, part)
-        tests = _test_functions(q, part.states, part.actions[0] - terms.action_values.mode)
-        products = (tests * (terms.delta[0] * part.stretch)[..., None]).double()
+        delta = deltas(part) if deltas else increments(value, q, part).delta[0]
+        tests = _test_functions(q, part.states, part.actions[0] - q(part.states).mode)
+        products = (tests * (delta * part.stretch)[..., None]).double()
         products = products.nan_to_num(0.0, 0.0, 0.0)  # where a path has left the utility's range
         sums.append(products.sum(0))
         squares.append(products.flatten(0, 1).T @ products.flatten(0, 1))

@@ -3,7 +3,7 @@
 import contextlib
 import os
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import torch
@@ -14,12 +14,13 @@ from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.evaluation.hosting import on_cpu
 from ctrsq.learning import Learner, Settings
+from ctrsq.logs.file import Log
+from ctrsq.logs.learner import LogLearner
+from ctrsq.logs.reading import LOG_OPTIONS, log_of
 from ctrsq.models import Policy
 from ctrsq.models.following import Following, KnownJ
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor, Simulator, State, coarse_grid
-from ctrsq.rollout.log_env import LOG_OPTIONS, log_of
-from ctrsq.rollout.log_file import Log
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -108,7 +109,12 @@ def evaluate_policy(
     log = log_of(env, data, **reading)
     rewarded = env.overrides("reward") or (log is not None and log.reward is not None)
     model = Following(_actor(env, policy, rewarded), _deviations(env, std), known_J)
-    learner = _Evaluator(on_cpu(env), risk, model, seed, settings=chosen, log=log)
+    learner: Learner
+    if log is None:
+        learner = _Evaluator(on_cpu(env), risk, model, seed, settings=chosen)
+    else:
+        direct = replace(chosen, increments="observed")
+        learner = LogLearner(on_cpu(env), risk, model, seed, "cpu", direct, log=log, hold_out=False)
     while not learner.done:
         learner.step()
     if chosen.iterations is None and not learner.schedule.settled:
@@ -121,8 +127,6 @@ class _Evaluator(Learner):
         """Explore on the policy's own scale, which may be far below that of the best policy."""
         with contextlib.suppress(CtrsqError):  # a policy has a value even where none is best
             super()._find_action_units()
-        if self.log is not None:
-            return
         assert isinstance(self.model, Following)
         if self.model.std is not None:
             lever = self.scales.lever(State.start(self.like.new_tensor([self.env.x0])))

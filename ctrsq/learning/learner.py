@@ -16,7 +16,6 @@ from ctrsq.learning import ranks, units
 from ctrsq.learning.budget import Plan, search_budget
 from ctrsq.learning.fallback import better_of_first_and_last
 from ctrsq.learning.gauss_newton import layers_of
-from ctrsq.learning.logged import Logged
 from ctrsq.learning.observed import Observed
 from ctrsq.learning.replay import Replayed
 from ctrsq.learning.schedule import Schedule
@@ -36,7 +35,6 @@ from ctrsq.models import (
 from ctrsq.models.coverage import Coverage
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Simulator, State
-from ctrsq.rollout.log_file import Log
 
 PILOT_PATHS = 256
 
@@ -46,7 +44,7 @@ class Diverged(CtrsqError):
 
 
 class Learner:
-    """Learns from a simulator of `env`, or from `log` alone if one is given."""
+    """Learns from a simulator of `env`. A subclass may take its episodes from another `Source`."""
 
     source: Source
     scales: Scales
@@ -63,21 +61,15 @@ class Learner:
         seed: int = 0,
         device: torch.device | str = "cpu",
         settings: Settings = Settings(),  # noqa: B008 (frozen)
-        log: Log | None = None,
     ) -> None:
         if not isinstance(risk, RiskMeasure):
             raise CtrsqError(f"The risk measure must be one such as ctrsq.CVaR(0.1), not {risk!r}.")
         dtype = torch.float64 if settings.dtype == "float64" else torch.float32
         like = torch.empty(0, dtype=dtype, device=device)
         check_rewards(env, like)
-        if log is not None and env.overrides("neutral_reward"):
-            raise CtrsqError(
-                f"{type(env).__name__} has a neutral_reward, which cannot be learned from a log. "
-                "Leave data out, to learn from the env's own dynamics."
-            )
-        self.env, self.risk, self.settings, self.log = env, risk, settings, log
+        self.env, self.risk, self.settings = env, risk, settings
         self.seed = checks.count("seed", seed, least=0, most=2**32 - 1)
-        single_steps = log is not None or settings.increments != "mirrored"
+        single_steps = settings.increments != "mirrored"
         problem = Problem.of(env, risk, settings.entropy)
         self.problem = replace(problem, compact=single_steps or problem.amounts)
         self.model = choose_model(model, self.problem)
@@ -119,9 +111,8 @@ class Learner:
     def step(self) -> dict[str, float]:
         """Run one iteration, and return its figures by name."""
         source, share = self.source, self.schedule.share
-        paths = math.ceil(self._paths() / ranks.count())
         with torch.no_grad():
-            episodes = self._checked(source.collect(self.q, self._budgets(paths)))
+            episodes = self._checked(source.collect(self.q, self._budgets()))
             if self.schedule.turn is None:
                 source.follow_scales(self.value, self.q, episodes, self.payoff)
                 self.coverage = Coverage.nothing(self.problem)
@@ -148,8 +139,8 @@ class Learner:
         """Algorithm 1's policy as it stands. Later training does not change it."""
         if self._policy is None or self._policy[0] != self.iteration:
             q = self.q
-            if self.done and self.log is None and not self.settings.entropy:
-                q = better_of_first_and_last(self.env, self.risk, q, self.plan.budget)
+            if self.done and self.source.env is not None and not self.settings.entropy:
+                q = better_of_first_and_last(self.source.env, self.risk, q, self.plan.budget)
             self._policy = self.iteration, Policy(self.model, q, self.coverage, *self.plan).frozen()
         return self._policy[1]
 
@@ -185,8 +176,6 @@ class Learner:
         self.source.load_state_dict(state["sources"][ranks.rank()])
 
     def _make_source(self, like: Tensor, seed: int) -> Source:
-        if self.log is not None:
-            return Logged(self.env, self.log, like, seed)
         simulator = Simulator(self.env, seed, dtype=like.dtype, device=like.device)
         if self.settings.increments == "mirrored":
             return Replayed(simulator, self.settings.exploration, self.risk)
@@ -242,8 +231,9 @@ class Learner:
             raise self._diverged("most episodes reached NaN or infinity")
         return episodes.without(~finite)
 
-    def _budgets(self, paths: int) -> Tensor:
-        """Spread around the current budget, so that J is known on both sides of it."""
+    def _budgets(self) -> Tensor:
+        """One for each of this process's paths, so that J is known on both sides of the budget."""
+        paths = math.ceil(self._paths() / ranks.count())
         return self.plan.budget + self._budget_spread() * self.source.normals(paths)
 
     def _budget_spread(self) -> float:
@@ -256,7 +246,7 @@ class Learner:
         start = self.source.first_state() or State.start(self.like.new_tensor([self.problem.x0]))
         spread = self._budget_spread()
         best = search_budget(self.value, self.risk, self.scales, start, self.plan, 2 * spread)
-        if spread and self.log is None:  # a log cannot follow the budget to new states
+        if spread and self.source.follows_budget:
             self.schedule.adapt_stride((best.budget - self.plan.budget) / (2 * spread))
         damping = self.source.budget_damping * math.sqrt(share) if spread else 1.0
         self.plan = Plan(self.plan.budget + damping * (best.budget - self.plan.budget), best.value)

@@ -20,7 +20,6 @@ from ctrsq.models.coverage import Coverage
 from ctrsq.models.printed import COLD_START
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Simulator, State
-from ctrsq.rollout.log_file import Log
 
 STEADY = 0.003  # a change in the value, as a share of the outcome's spread
 
@@ -134,12 +133,9 @@ class PaperLearner(Learner):
         seed: int = 0,
         device: torch.device | str = "cpu",
         settings: PaperSettings = PaperSettings(),
-        log: Log | None = None,
     ) -> None:
         if ranks.count() > 1:
             raise CtrsqError("trainer=paper takes one episode at a time, so it needs one process.")
-        if log is not None:
-            raise CtrsqError("trainer=paper is on-policy. To learn from data, use trainer=default.")
         super().__init__(env, risk, model, seed, device, settings)
         self.source.episodes = 0
         self.simulator = Simulator(env, dtype=self.like.dtype, device=device)

@@ -18,7 +18,8 @@ class Settings:
         paths: The episodes in an iteration, over all processes. None chooses for the problem.
         learning_rate: The share of each Newton step that is taken.
         increments: "mirrored" replays each step with opposite noises. "observed" takes steps as
-            they fell, for a simulator that cannot replay them.
+            they fell, for a simulator that cannot replay them. With a log, "mirrored" replays
+            transitions that are fitted to it, and "observed" takes its steps directly.
         exploration: A factor on how far exploratory actions stray from the policy.
         entropy: The temperature τ. Above 0, the objective includes the policy's entropy.
         dtype: "float32", "float64", or "auto", which takes float64 where float32 would lose the

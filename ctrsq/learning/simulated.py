@@ -24,7 +24,7 @@ class Simulated(Source):
     def __init__(self, simulator: Simulator, exploration: float) -> None:
         super().__init__(simulator.like, simulator.generator)
         self.simulator, self.exploration = simulator, exploration
-        env = simulator.env
+        self.env = env = simulator.env
         self.actions, self.horizon = env.actions, env.horizon
         self.steps = env.steps if simulator.fixed_step else min(env.steps, FINEST)
         whole = simulator.fixed_step or self.steps <= self.most_whole

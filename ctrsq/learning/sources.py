@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ctrsq.envs import Env
 from ctrsq.learning.settings import MAX_PATHS
 from ctrsq.learning.units import Episodes
 from ctrsq.models import Model, QFunction, Scales, ValueFunction
@@ -21,6 +22,8 @@ class Source(ABC):
     most_paths = MAX_PATHS  # that one process can hold
     budget_spread: float  # of the episodes' budgets, as a share of the outcome's spread
     budget_damping: float  # the share of the way that the budget moves in an iteration
+    follows_budget = True  # whether a new budget leads the episodes to new states
+    env: Env | None = None  # that the episodes are simulated in, if they are
 
     def __init__(self, like: Tensor, generator: torch.Generator) -> None:
         self.like, self.generator = like, generator

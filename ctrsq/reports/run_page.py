@@ -16,8 +16,12 @@ class Report(Listener):
         self.path = path
 
     def scored(self, run: Run, scores: Scores, summary: Summary) -> None:
+        from ctrsq.reports import retirement_section  # noqa: F401
+        from ctrsq.reports.env_sections import env_opening
+
+        title, opening = env_opening(run.job.env, run, summary) or (wording.headline(summary), [])
         parts = [part for section in SECTIONS for part in section(run, scores, summary)]
-        page.write_page(self.path, wording.headline(summary), parts)
+        page.write_page(self.path, title, opening + parts)
 
 
 def _result(run: Run, scores: Scores, summary: Summary) -> list[str]:

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from ctrsq.evaluation.gap_estimate import Estimate
+from ctrsq.reports import retirement_words
 from ctrsq.runs.verdict import is_large
 
 Summary = dict[str, Any]
@@ -13,6 +14,7 @@ LABELS = {
     "best_constant": "best constant action",
     "equal_weight": "equal weights",
     "optimum": "optimum",
+    "four_percent_rule": "4% rule",
     "whalley_wilmott": "Whalley-Wilmott band",
     "avellaneda_stoikov": "Avellaneda-Stoikov quotes",
 }
@@ -97,7 +99,7 @@ def score_notes(figures: Summary) -> list[str]:
     if figures["advantage"] is not None:
         lead = with_error(figures["advantage"], figures["advantage_se"])
         notes.append(f"Lead over the best constant action, path by path: {lead}.")
-    return notes + _price_notes(figures)
+    return notes + _price_notes(figures) + retirement_words.notes(figures)
 
 
 def _price_notes(figures: Summary) -> list[str]:
@@ -143,14 +145,28 @@ def training_notes(summary: Summary) -> list[str]:
 def _log_notes(summary: Summary) -> list[str]:
     if "log" not in summary:
         return []
-    episodes, held_out = summary["log"]["episodes"], summary["log"]["held_out"]
-    if not held_out:
-        return [f"{episodes:,} episodes are too few to hold any out, so the policy is not scored."]
-    return [
-        f"Off-policy estimate of the objective, from {held_out:,} held-out episodes of the log's "
-        f"{episodes:,}: {with_error(summary['objective'], summary['objective_se'])} "
-        "(one standard error)."
-    ]
+    log = summary["log"]
+    episodes = f"the log's {log['episodes']:,} episodes"
+    if log.get("route") == "fitted":  # a stored summary may lack the newer fields
+        notes = [
+            f"Learned from transitions that were fitted to {episodes}. The policy's actions lie "
+            f"{log['distance']:.1f} of the logging policy's standard deviations from its mean."
+        ]
+    else:
+        notes = [f"Learned by the direct route, from single steps of {episodes}."]
+    if summary["objective"] is None:
+        return notes
+    basis = f"{log['held_out']:,} held-out episodes" if log["held_out"] else "all of them"
+    estimate = with_error(summary["objective"], summary["objective_se"])
+    notes.append(
+        f"Off-policy estimate of the objective, from {basis}: {estimate} (one standard error)."
+    )
+    if log.get("improvement") is not None:
+        lead, logging = (
+            with_error(log[key], log[f"{key}_se"]) for key in ("improvement", "logging_objective")
+        )
+        notes.append(f"Lead over the logging policy: {lead}. That policy scores {logging}.")
+    return notes
 
 
 def _entropy_notes(summary: Summary) -> list[str]:
@@ -167,7 +183,7 @@ def _entropy_notes(summary: Summary) -> list[str]:
 def _martingale_notes(summary: Summary) -> list[str]:
     if not (test := summary.get("martingale")):
         return []
-    paths = "held-out episodes" if "log" in summary else "fresh paths"
+    paths = "logged episodes" if "log" in summary else "fresh paths"
     return [
         f"Martingale test of {test['conditions']} conditions on {test['episodes']:,} {paths}: "
         f"p = {number(test['p_value'], 2)}. The largest drift over an episode is "

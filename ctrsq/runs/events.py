@@ -8,7 +8,7 @@ from ctrsq.envs.contract import has_dynamics
 from ctrsq.evaluation.references import Reference, find_reference
 from ctrsq.evaluation.scoring import Score
 from ctrsq.learning import Learner
-from ctrsq.rollout.log_file import Log
+from ctrsq.logs.file import Log
 from ctrsq.runs.job import Job
 
 Row = dict[str, float]  # one iteration's figures, by name

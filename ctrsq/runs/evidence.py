@@ -5,26 +5,33 @@ from typing import Any
 import torch
 
 from ctrsq.errors import warn
-from ctrsq.evaluation import holdout, martingale
-from ctrsq.evaluation.off_policy import estimate_value
+from ctrsq.evaluation import martingale
 from ctrsq.evaluation.references.soft import solve_soft
-from ctrsq.evaluation.support import Support
+from ctrsq.logs.assessment import Assessment
+from ctrsq.logs.estimate import Estimate
+from ctrsq.logs.file import Log
+from ctrsq.logs.learner import LogLearner
+from ctrsq.logs.reading import missing_ends
+from ctrsq.logs.source import MOST_DISTANCE, Fitted
+from ctrsq.logs.support import Support
 from ctrsq.rollout import State
-from ctrsq.rollout.log_file import Log
 from ctrsq.runs.events import Run
 from ctrsq.runs.job import Job
 
 Summary = dict[str, Any]
 
 LEAST_VARIATION = 0.05  # see Support.variation
-MOST_OUTSIDE = 0.25  # see Support.outside
+MOST_STRANGE, MOST_OUTSIDE = 0.1, 0.25  # of the states and of the actions; see Support.outside
+AT_THE_EDGE = 0.7  # of the distance to which the penalty confines a policy
+MISFIT_NOISE = 4.0  # standard errors, as the martingale test's drift is the largest of 18
+MOST_MISFIT = 0.05  # beyond that noise, as a share of the outcome's spread
 
 
 def evidence(run: Run) -> Summary:
     learner, entropy = run.learner, run.job.trainer.entropy
     fields: Summary = {"entropy": entropy, "soft_reference": None}
-    if run.log is not None:
-        return fields | _from_log(run, run.log)
+    if isinstance(learner, LogLearner):
+        return fields | from_log(learner)
     if entropy and (exact := solve_soft(learner.env, learner.risk, entropy)):
         start = State.start(torch.tensor([learner.env.x0], dtype=torch.float64))
         fields["soft_reference"] = exact.value(start).item()
@@ -41,30 +48,55 @@ def warn_of_still_actions(job: Job, log: Log) -> None:
         warn(complaint)
 
 
-def _from_log(run: Run, log: Log) -> Summary:
-    learner, held = run.learner, holdout.held_out(log)
-    env, budget, support = learner.env, learner.plan.budget, Support(learner.env, log)
-    start = State.start(learner.like.new_tensor([env.x0]))
-    start = start._replace(net_reward=start.net_reward - budget)
-    fields: Summary = {
-        "log": {
-            "episodes": len(held),
-            "held_out": int(held.sum()),
-            "action_variation": support.variation(),
-            "actions_outside": support.outside(learner.policy()),
-            "start_outside": learner.coverage.complaint(start, env.horizon),
-        },
-        "martingale": None,
+def from_log(learner: LogLearner) -> Summary:
+    """The fields that a log gives: the estimate, or else why there is none, and the checks."""
+    assessment, source = Assessment(learner), learner.source
+    test = martingale.check_on(
+        learner.value, learner.q, *assessment.tested_steps(), deltas=assessment.increments
+    )
+    log: Summary = {
+        "route": "direct" if learner.direct else "fitted",
+        "episodes": len(learner.held_out),
+        "held_out": int(learner.held_out.sum()) if learner.direct else 0,
+        "distance": source.distance**0.5 if isinstance(source, Fitted) else None,
+        **assessment.support(),
     }
-    if not held.any():
-        return fields
-    steps, episode = holdout.transitions(env, log, held, budget, learner.like)
-    fields["martingale"] = martingale.check_on(learner.value, learner.q, steps, episode)._asdict()
-    estimate = estimate_value(env, learner.value, learner.q, learner.risk, start, steps, episode)
-    if estimate is None:
-        return fields | {"scoring_error": "J is too far off for the held-out episodes to correct."}
-    scored = {"objective": estimate.value, "objective_se": estimate.se}
-    return fields | scored | {"scored_on": "held-out episodes"}
+    fields: Summary = {"log": log | _figures(None, "logging_objective", "improvement")}
+    fields["martingale"] = test._asdict()
+    if obstacle := _obstacle(assessment, log, test):
+        return fields | {"scoring_error": f"The policy's objective is not estimated: {obstacle}."}
+    own, logging, lead = assessment.estimates()
+    if own is None:
+        reason = "some of its outcomes under the fitted transitions overflow or cannot be scored"
+        return fields | {"scoring_error": f"The policy's objective is not estimated: {reason}."}
+    fields["log"] |= _figures(logging, "logging_objective") | _figures(lead, "improvement")
+    scored_on = "held-out episodes" if learner.direct else "the log"
+    return fields | _figures(own, "objective") | {"scored_on": scored_on}
+
+
+def _figures(estimate: Estimate | None, *names: str) -> Summary:
+    both = {"": estimate and estimate.value, "_se": estimate and estimate.se}
+    return {name + suffix: figure for name in names for suffix, figure in both.items()}
+
+
+def _obstacle(assessment: Assessment, log: Summary, test: martingale.MartingaleTest) -> str | None:
+    """Why the log cannot support an estimate, if it cannot."""
+    learner = assessment.learner
+    allowed = MOST_MISFIT * float(learner.scales.outcome_spread)
+    if not assessment.enough:
+        return f"{log['episodes']:,} episodes are too few for a standard error"
+    if missing_ends(learner.log, learner.env.horizon):
+        return "no episode reaches the horizon"
+    if _too_still(log["action_variation"]):
+        return "the log does not show what other actions would do"
+    if _leaves(log):
+        return "it would be an extrapolation"
+    if test.drift > MISFIT_NOISE * test.drift_se + allowed:
+        return (
+            "the transitions that were fitted to the log fail the martingale test on it, with a "
+            f"drift of {test.drift:.3g} an episode. The state may leave out something that matters"
+        )
+    return None
 
 
 def _too_still(variation: float) -> str | None:
@@ -76,18 +108,41 @@ def _too_still(variation: float) -> str | None:
     )
 
 
+def _leaves(log: Summary) -> str | None:
+    if start := log["start_outside"]:
+        return f"The policy starts outside the region that the log covers: {start}. Set env.x0."
+    if (share := log["states_outside"]) > MOST_STRANGE:
+        how = f"the log has nothing like {share:.0%} of the states that it reaches"
+    elif (share := log["actions_outside"]) > MOST_OUTSIDE:
+        how = f"in {share:.0%} of its states, its action lies beyond all that were tried nearby"
+    else:
+        return None
+    return f"The policy leaves the region that the log covers: {how}."
+
+
 def still_actions(run: Run, summary: Summary) -> str | None:
     return _too_still(summary["log"]["action_variation"]) if "log" in summary else None
 
 
 def leaves_log(run: Run, summary: Summary) -> str | None:
-    if "log" not in summary:
-        return None
-    if start := summary["log"]["start_outside"]:
-        return f"The policy starts outside the region that the log covers: {start}. Set env.x0."
-    if (share := summary["log"]["actions_outside"]) <= MOST_OUTSIDE:
+    return _leaves(summary["log"]) if "log" in summary else None
+
+
+def held_back(run: Run, summary: Summary) -> str | None:
+    distance = summary.get("log", {}).get("distance")
+    if distance is None or distance**2 < AT_THE_EDGE * MOST_DISTANCE:
         return None
     return (
-        f"The policy leaves the region that the log covers: in {share:.0%} of the logged states, "
-        "its action lies beyond all that were tried nearby. Its value is an extrapolation."
+        "The policy is held at the edge of the logged actions, and a better one probably lies "
+        "beyond. Record episodes around this policy, or with more random actions."
+    )
+
+
+def loses_to_logging(run: Run, summary: Summary) -> str | None:
+    log = summary.get("log", {})
+    if log.get("improvement") is None or log["improvement"] >= -2 * log["improvement_se"]:
+        return None
+    return (
+        f"The logging policy scores about {-log['improvement']:.3g} more than the learned one. "
+        "Keep the logging policy, or try another seed."
     )

@@ -12,10 +12,11 @@ from ctrsq import checks
 from ctrsq.envs import Env, Schema
 from ctrsq.errors import CtrsqError
 from ctrsq.learning import Learner, Settings
+from ctrsq.logs.file import Log
+from ctrsq.logs.learner import LogLearner
+from ctrsq.logs.reading import LOG_OPTIONS, log_of
 from ctrsq.models import Model
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout.log_env import LOG_OPTIONS, log_of
-from ctrsq.rollout.log_file import Log
 from ctrsq.specs import Described
 
 MAX_THREADS = 256
@@ -56,9 +57,14 @@ class Job:
 
     def learner(self, log: Log | None) -> Learner:
         """A trainer's settings may name their own kind of learner, as `learner_class`."""
-        kind = getattr(self.trainer, "learner_class", Learner)
         device = choose_device(self.device)
-        return kind(self.env, self.risk, self.model, self.seed, device, self.trainer, log)
+        arguments = self.env, self.risk, self.model, self.seed, device, self.trainer
+        kind = getattr(self.trainer, "learner_class", Learner)
+        if log is None:
+            return kind(*arguments)
+        if kind is not Learner:
+            raise CtrsqError("trainer=paper is on-policy. To learn from data, use trainer=default.")
+        return LogLearner(*arguments, log=log)
 
     def describe(self, learner: Learner, log: Log | None) -> dict[str, Any]:
         """All that decides the result, as plain data under the config's key names."""

@@ -5,9 +5,9 @@ from typing import Any
 
 from ctrsq.evaluation.gap_estimate import Estimate
 from ctrsq.evaluation.scoring import Score
-from ctrsq.rollout.log_env import missing_ends
+from ctrsq.logs.reading import missing_ends
 from ctrsq.runs.events import Run
-from ctrsq.runs.evidence import leaves_log, still_actions
+from ctrsq.runs.evidence import held_back, leaves_log, loses_to_logging, still_actions
 
 Summary = dict[str, Any]
 
@@ -63,7 +63,7 @@ def doubts(run: Run, summary: Summary) -> list[str]:
 
 
 def _spread(run: Run, summary: Summary) -> float:
-    """The outcome's, but never more than a constant action's. With a log, that of its episodes."""
+    """The outcome's, but never more than a constant action's. With a log, that in training."""
     policies = summary["policies"]
     if "best_constant" not in policies:
         return float(run.learner.scales.outcome_spread)
@@ -195,14 +195,14 @@ def _log_ends_early(run: Run, summary: Summary) -> str | None:
 
 def _drifts(run: Run, summary: Summary) -> str | None:
     """A network is never exact, so a small drift is let pass however significant it is."""
-    if not (test := summary["martingale"]):
+    if not (test := summary["martingale"]) or run.log is not None:  # a log's decides its estimate
         return None
     noise = (NOISE + 1) * test["drift_se"]  # as the drift is the largest of 18
     if test["drift"] <= noise + _j_tolerance(run, summary, DRIFT_TOLERANCE):
         return None
     return (
         f"J and q fail the martingale test, with a drift of {test['drift']:.3g} an episode. "
-        f"{_cause(run, _MISFIT if run.log is None else 'The log is probably too small.')}"
+        f"{_cause(run, _MISFIT)}"
     )
 
 
@@ -217,5 +217,7 @@ CHECKS = (
     _log_ends_early,
     still_actions,
     leaves_log,
+    held_back,
+    loses_to_logging,
     _drifts,
 )

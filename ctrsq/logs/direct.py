@@ -1,4 +1,4 @@
-"""Transitions from recorded episodes. Neither the dynamics nor the behaviour's density is used."""
+"""The paper's direct route: the martingale conditions on the recorded steps themselves."""
 
 from typing import Any
 
@@ -7,15 +7,16 @@ import torch
 from torch import Tensor
 
 from ctrsq.envs import Env
-from ctrsq.errors import CtrsqError
 from ctrsq.learning.observed import SingleSteps
 from ctrsq.learning.transitions import Transitions
 from ctrsq.learning.units import Episodes
+from ctrsq.logs.behaviour import set_action_units
+from ctrsq.logs.file import Log
+from ctrsq.logs.rows import augment
 from ctrsq.models import Model, QFunction, Scales, ValueFunction
 from ctrsq.models.base import Payoff
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State, Trajectory
-from ctrsq.rollout.log_file import Log
 
 PLIANCY = 0.1  # see Scales
 PASSES = 2.0  # over the log with full steps, and as many again of averaging
@@ -25,9 +26,11 @@ WINDOW = 64  # steps; a longer episode is cut into pieces
 class Logged(SingleSteps):
     """A log holds no b₀, so an episode is relabelled with a new budget each time it is drawn."""
 
+    follows_budget = False
+
     def __init__(self, env: Env, log: Log, like: Tensor, seed: int) -> None:
         super().__init__(like, torch.Generator(like.device).manual_seed(seed))
-        self.states, self.actions = _augment(env, log, like)
+        self.states, self.actions = augment(env, log, like)
         firsts, lasts = log.starts[:-1], log.starts[1:] - 1
         pieces = -((firsts - lasts) // WINDOW)
         within = np.arange(pieces.sum()) - np.repeat(pieces.cumsum() - pieces, pieces)
@@ -52,16 +55,9 @@ class Logged(SingleSteps):
         return min(max(round(PASSES * len(self.first) / self.paths), 25), 200)
 
     def find_action_units(self, risk: RiskMeasure, scales: Scales) -> None:
-        some = slice(None, None, len(self.actions) // 100_000 | 1)
-        moves = (self.actions[some] - scales.neutral_action) * scales.lever(self.states.at(some))
-        center = moves.median(0).values
-        unit = 1.25 * (moves - center).abs().mean(0)
-        if scales.problem.actions.dimension < len(unit):  # tied components must share a unit
-            unit = unit.median().expand_as(unit)
+        set_action_units(scales, self.states, self.actions)
         # Where a log is thin, only what holds elsewhere can place the peak of q.
         scales.pliancy.fill_(PLIANCY)
-        scales.action_offset.copy_(center)
-        scales.action_unit.copy_(torch.where(unit > 0, unit, 1.0))
 
     def follow_scales(
         self, value: ValueFunction, q: QFunction, seen: Episodes, payoff: Payoff
@@ -85,36 +81,3 @@ class Logged(SingleSteps):
             for each in (self.states.at(rows), self.states.at(self.final[pieces]))
         )
         return Transitions.observed(Trajectory(states, self.actions[rows[:-1]])), ends
-
-
-def _augment(env: Env, log: Log, like: Tensor) -> tuple[State, Tensor]:
-    """Every row's augmented state, with no budget yet, and its action."""
-    t, x, a = (torch.tensor(column) for column in (log.t, log.x, log.a))
-    if t.min() < 0 or t.max() > env.horizon * (1 + 1e-6):
-        raise CtrsqError(
-            f"The log's times run from {t.min():g} to {t.max():g}, but they must lie between 0 "
-            f"and the horizon, {env.horizon:g}. Set env.horizon, or count t from each start."
-        )
-    if t.max() < env.horizon * 0.9:
-        raise CtrsqError(
-            f"No episode of the log gets past t = {t.max():g}, so nothing is known about the time "
-            f"up to the horizon, {env.horizon:g}. Set env.horizon."
-        )
-    firsts, lasts = torch.tensor(log.starts[:-1]), torch.tensor(log.starts[1:] - 1)
-    a[lasts] = a[lasts - 1]  # these rows only pad, with steps of no length
-    if env.actions.dimension < env.actions.size and (worst := (a.sum(1) - 1).abs().max()) > 0.01:
-        raise CtrsqError(
-            "The log's a columns must be every holding's weight, but their sum is off 1 by "
-            f"{worst:.3g}."
-        )
-    if log.reward is None:
-        rate = env.reward(t.to(like), x.to(like), a.to(like)).cpu()
-    else:
-        rate = torch.tensor(log.reward)
-    discount_factor = torch.exp(-env.discount * t)
-    earned = discount_factor * rate * t.diff(append=t[-1:])
-    earned[lasts] = 0
-    before = earned.cumsum(0) - earned
-    so_far = before - before[firsts].repeat_interleave(lasts - firsts + 1)
-    states = State(t.clamp(max=env.horizon), x, so_far, discount_factor)
-    return states.map(lambda field: field.to(like)), a.to(like)

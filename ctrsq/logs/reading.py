@@ -8,7 +8,7 @@ import torch
 from ctrsq.envs import Env, Portfolio
 from ctrsq.envs.contract import check_rewards
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.rollout.log_file import Log, read_log
+from ctrsq.logs.file import Log, read_log
 
 LOG_OPTIONS = ("columns", "time_unit", "date_order")
 NEARLY = 0.05  # of a step: an episode that ends this near to the horizon has reached it

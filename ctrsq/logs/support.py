@@ -7,12 +7,13 @@ import torch
 from torch import Tensor
 
 from ctrsq.envs import ActionSet, Env, Weights
-from ctrsq.evaluation import holdout
-from ctrsq.rollout import Actor
-from ctrsq.rollout.log_file import Log
+from ctrsq.logs import holdout
+from ctrsq.logs.file import Log
+from ctrsq.rollout import State
 
 ROWS, QUERIES, NEIGHBOURS = 20_000, 500, 50
 SLACK = 0.15  # of the neighbours' range of actions, on each side
+LEAST_RADIUS = 0.5  # standard deviations, within which a logged state is always near
 
 
 class Support:
@@ -29,7 +30,9 @@ class Support:
         self.actions = steps.actions.flatten(0, 2)[rows].double()
         t, x, reward_so_far, _ = self.states
         points = torch.cat([t[:, None], x, reward_so_far[:, None]], 1).double()
-        self.points = (points - points.mean(0)) / (points.std(0, correction=0) + 1e-30)
+        self.center = points.mean(0)
+        self.spread = points.std(0, correction=0) + 1e-6 * self.center.abs() + 1e-30
+        self.points = (points - self.center) / self.spread
         distances = torch.cdist(self.points[:QUERIES], self.points).fill_diagonal_(torch.inf)
         count = max(1, min(NEIGHBOURS, len(rows) - 1))
         self.nearest = distances.topk(count, largest=False).indices
@@ -42,12 +45,23 @@ class Support:
         linear = actions - design @ torch.linalg.lstsq(design, actions, driver="gelsd").solution
         return min(_least_deviation(local), _least_deviation(linear))
 
-    def outside(self, actor: Actor) -> float:
-        """The share of logged states where a component of the action is beyond all tried nearby."""
-        chosen, tried = actor(self.states.at(slice(QUERIES))), self.actions[self.nearest]
+    def outside(self, states: State, actions: Tensor) -> tuple[float, float]:
+        """For a policy's own `states` [N] and `actions` [N, m]: the share of the states that the
+        log has nothing like, and the share in which some one component of the action is beyond all
+        that were tried nearby.
+        """
+        own = torch.cat([states.t[:, None], states.x], 1).cpu().double().nan_to_num(1e30)
+        logged = self.points[:, :-1]  # the reward so far has no effect on what follows
+        own = (own - self.center[:-1]) / self.spread[:-1]
+        count = self.nearest.shape[1]
+        radii = torch.cdist(logged[:QUERIES], logged).topk(count, largest=False).values[:, -1]
+        distances, nearest = torch.cdist(own, logged).topk(count, largest=False)
+        strange = ~(distances[:, 0] <= radii.quantile(0.99).clamp(min=LEAST_RADIUS))
+        chosen, tried = actions.cpu(), self.actions[nearest]
         low, high = tried.amin(1), tried.amax(1)
         slack = SLACK * (high - low)
-        return ((chosen < low - slack) | (chosen > high + slack)).double().mean(0).max().item()
+        untried = (chosen < low - slack) | (chosen > high + slack)
+        return strange.double().mean().item(), untried.double().mean(0).max().item()
 
 
 def _size(actions: Tensor, allowed: ActionSet) -> Tensor:

@@ -1,0 +1,1 @@
+"""Recorded episodes: their files, learning from them, and what they say of a policy."""

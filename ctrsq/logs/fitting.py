@@ -1,0 +1,109 @@
+"""A log's transitions, as a chain of regressions.
+
+Each rate, Δxᵢ/Δt or the reward, has a mean and a variance that depend on time, state and action.
+Its mean may also depend on the noisy rates before it in the chain. That carries the correlations,
+and it fits exactly what only passes on another's noise, as a trader's gains pass on a price's.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ctrsq.envs import Env
+from ctrsq.logs.network import train_network
+from ctrsq.logs.regression import EXACT, Regression, regress
+from ctrsq.logs.rows import Rows
+from ctrsq.logs.terms import SAMPLE, Terms, crossed
+
+REWEIGHTINGS = 2  # where the variance is not constant
+LEAST_VARIANCE = 0.02  # that a row's weight assumes, as a share of the mean
+MISFIT = 1e-4  # of a sum of squares; what a network leaves below this is not taken for noise
+MOST_EXPOSURES = 48  # products of an earlier rate and an input
+
+
+class Link(NamedTuple):
+    """The regressions for one rate."""
+
+    rate: int
+    parents: list[int]  # the rates on which its mean may depend
+    mean: Regression
+    variance: Regression | None  # over a unit of time; None where the mean is exact
+
+
+@dataclass(frozen=True)
+class Fit:
+    terms: Terms
+    links: list[Link]
+    rows: Rows
+    episode: Tensor  # [N], of each row
+
+    @property
+    def regressions(self) -> list[Regression]:
+        """The means, and then the variances, each in the order of the chain."""
+        variances = [link.variance for link in self.links if link.variance is not None]
+        return [*(link.mean for link in self.links), *variances]
+
+
+@torch.no_grad()
+def fit_transitions(env: Env, rows: Rows, episode: Tensor) -> Fit:
+    """The network is trained only if its random features show that there is something to learn."""
+    terms = Terms(env, rows)
+    order = _order(terms, rows.at(rows.sample(SAMPLE)))
+    fit = Fit(terms, _chain(terms, rows, order), rows, episode)
+    trained = train_network(terms, rows, episode, fit.regressions)
+    return fit if trained is terms else Fit(trained, _chain(trained, rows, order), rows, episode)
+
+
+def _order(terms: Terms, rows: Rows) -> list[int]:
+    """By the kurtosis of what the terms leave: a multiple of a noise has more than the noise."""
+    root = rows.dt.sqrt()[:, None]
+    design, rates = terms(rows) * root, rows.rates * root
+    residuals = rates - design @ torch.linalg.lstsq(design, rates, driver="gelsd").solution
+    kurtosis = (residuals**4).mean(0) / (residuals**2).mean(0) ** 2
+    return kurtosis.nan_to_num(torch.inf).argsort(stable=True).tolist()
+
+
+def _chain(terms: Terms, rows: Rows, order: list[int]) -> list[Link]:
+    links: list[Link] = []
+    for rate in order:
+        parents = [link.rate for link in links if link.variance is not None]
+        links.append(_link(terms, rows, rate, parents))
+    return links
+
+
+def _link(terms: Terms, rows: Rows, rate: int, parents: list[int]) -> Link:
+    """The mean and the variance in turn, each weighted by the last variance."""
+    groups, end = dict(terms.groups), terms.count + len(parents)
+    exposed = 0 < len(parents) * terms.size <= MOST_EXPOSURES
+    if parents:
+        groups["parents"] = slice(terms.count, end)
+    if exposed:
+        groups["exposures"] = slice(end, end + len(parents) * terms.size)
+    design, assumed = partial(_design, terms, parents, exposed), torch.ones_like(rows.dt)
+    target = rows.rates[:, rate]
+    barred: list[str] = []
+    for turn in range(1 + REWEIGHTINGS):
+        mean = regress(design, groups, rows, target, rows.dt / assumed, barred)
+        if {"network", "products"} <= set(mean.groups) and rate < rows.x.shape[1]:
+            barred = ["products"]  # a parabola that only patches a curve sends states to infinity
+            mean = regress(design, groups, rows, target, rows.dt / assumed, barred)
+        if mean.unexplained <= (MISFIT if "network" in mean.groups else EXACT):
+            return Link(rate, parents, mean, None)
+        squares = mean.residuals**2 * rows.dt
+        variance = regress(terms, terms.groups, rows, squares, assumed**-2)
+        if not turn and set(variance.groups) <= {"constant"}:
+            break
+        if turn and "network" in mean.groups and not terms.trained:
+            break  # it will be fitted again
+        found = ((squares - variance.residuals) / squares.mean()).clamp(min=LEAST_VARIANCE)
+        assumed = assumed.lerp(found, 0.8)  # part of the way, as a poor fit may be far too low
+    return Link(rate, parents, mean, variance)
+
+
+def _design(terms: Terms, parents: list[int], exposed: bool, rows: Rows) -> Tensor:
+    earlier = rows.rates[:, parents]
+    exposures = [crossed(earlier, terms.bounded_inputs(rows))] if exposed else []
+    return torch.cat([terms(rows), earlier, *exposures], 1)

@@ -1,0 +1,118 @@
+"""The learner for a log, by either route."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ctrsq.envs import Env
+from ctrsq.errors import CtrsqError
+from ctrsq.learning import Learner, Settings
+from ctrsq.learning.sources import Source
+from ctrsq.logs import holdout
+from ctrsq.logs.behaviour import Behaviour
+from ctrsq.logs.direct import Logged
+from ctrsq.logs.dynamics import Dynamics, FittedEnv, FittedSimulator
+from ctrsq.logs.file import Log
+from ctrsq.logs.fitting import fit_transitions
+from ctrsq.logs.rows import steps_of
+from ctrsq.logs.source import Fitted
+from ctrsq.models import Model
+from ctrsq.risk import RiskMeasure
+from ctrsq.rollout import coarse_grid
+
+RETRAINING = 6  # iterations on each of two refits, for the optimism
+PATHS = 1024  # on which it is measured
+
+
+class LogLearner(Learner):
+    """It replays transitions that are fitted to the whole log.
+
+    With `settings.increments="observed"` it takes the direct route instead, and then with
+    `hold_out` it leaves some episodes for the estimate.
+    """
+
+    def __init__(
+        self,
+        env: Env,
+        risk: RiskMeasure,
+        model: Model | str = "auto",
+        seed: int = 0,
+        device: torch.device | str = "cpu",
+        settings: Settings = Settings(),  # noqa: B008 (frozen)
+        *,
+        log: Log,
+        hold_out: bool = True,
+    ) -> None:
+        if isinstance(env, Env) and env.overrides("neutral_reward"):
+            raise CtrsqError(
+                f"{type(env).__name__} has a neutral_reward, which cannot be learned from a log. "
+                "Leave data out, to learn from the env's own dynamics."
+            )
+        self.log, self.held_out = log, holdout.held_out(log) & hold_out
+        self.direct = settings.increments == "observed"
+        self.optimism = 0.0
+        self._fitted: tuple[FittedEnv, Behaviour] | None = None
+        super().__init__(env, risk, model, seed, device, settings)
+
+    def step(self) -> dict[str, float]:
+        figures = super().step()
+        if not isinstance(source := self.source, Fitted):
+            return figures
+        if self.done:
+            self.optimism = self._measure_optimism(source)
+        return figures | {"penalty": source.multiplier, "distance": source.distance}
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"optimism": self.optimism}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """A run that was stored before transitions could be fitted stays on the direct route."""
+        if "queue" in state["sources"][0] and not self.direct:
+            self.direct = True
+            self._begin(self.like)
+        super().load_state_dict(state)
+        self.optimism = state.get("optimism", 0.0)
+
+    def _make_source(self, like: Tensor, seed: int) -> Source:
+        if self.direct:
+            return Logged(self.env, holdout.part(self.log, ~self.held_out), like, seed)
+        if self._fitted is None:
+            rows, episode = steps_of(self.env, self.log, like)
+            env = FittedEnv(self.env, fit_transitions(self.env, rows, episode))
+            self._fitted = env, Behaviour(self.env, rows, episode, self.problem.amounts)
+        env, behaviour = self._fitted
+        simulator = FittedSimulator(env, seed, like)
+        return Fitted(simulator, behaviour, self.settings.exploration, self.risk)
+
+    def _measure_optimism(self, source: Fitted) -> float:
+        """How much the fit flatters a policy that was trained on it, by Efron's bootstrap.
+
+        A refit differs from the fit as the fit does from the truth. So the policy is trained on for
+        a while under a refit, and its score there is set against its score under the fit. Two
+        refits with opposite errors cancel the first order. The learner is left as it was.
+        """
+        env, stored = source.simulator.env, copy.deepcopy(self.state_dict())
+        fitted, generator = env.dynamics, torch.Generator().manual_seed(self.seed)
+        errors, flattery = [each.draw(generator) for each in env.fit.regressions], 0.0
+        for sign in (1, -1):
+            env.dynamics = Dynamics(env.fit, [sign * error for error in errors])
+            for _ in range(min(RETRAINING, self.iteration // 4)):
+                with torch.no_grad():
+                    source.collect(self.q, self._budgets())
+                source.improve(self.value, self.q, min(self.settings.learning_rate, 1))
+            flattery += self._score(env)
+            env.dynamics = fitted
+            flattery -= self._score(env)
+            self.load_state_dict(copy.deepcopy(stored))
+        return flattery / 2
+
+    @torch.no_grad()
+    def _score(self, env: FittedEnv) -> float:
+        """On the same noise at every call."""
+        simulator = FittedSimulator(env, self.seed, self.like)
+        start, times = simulator.start(PATHS, self.plan.budget), coarse_grid(env, 100)
+        return float(
+            simulator.totals(lambda state: self.q(state).mode, start, times).score(self.risk)
+        )

@@ -1,0 +1,30 @@
+# format_version: 1
+env: LinearQuadratic
+env.growth: 0.5
+env.gain: 1.0
+env.sigma: 0.5
+env.state_cost: 1.0
+env.action_cost: 1.0
+env.terminal_cost: 1.0
+env.horizon: 1.0
+env.steps: 2
+env.discount: 0.5
+env.x0: 1.0
+oce: Linear
+model: MLP
+model.width: 4
+model.depth: 2
+trainer: Settings
+trainer.iterations: 3
+trainer.paths: 32
+trainer.learning_rate: 1.0
+trainer.increments: mirrored
+trainer.exploration: 1.0
+trainer.entropy: 0.0
+trainer.dtype: auto
+trainer.checkpoint_every: 10
+seed: 0
+device: cpu
+data: a log of 200 episodes, sha256:4c9f9b0f1ef966af
+eval_paths: 64
+threads: 1

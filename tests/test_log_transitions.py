@@ -1,0 +1,109 @@
+"""The transitions that are fitted to a log, and the estimate that rests on them."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+import ctrsq
+from ctrsq.benchmarks.problems.formulas import Formulas
+from ctrsq.evaluation.identification import functions, optimum
+from ctrsq.evaluation.references.mean_variance import exact_objective
+from ctrsq.logs.dynamics import FittedEnv, FittedSimulator
+from ctrsq.logs.estimate import Estimator
+from ctrsq.logs.fitting import fit_transitions
+from ctrsq.logs.recording import simulate_log
+from ctrsq.logs.rows import steps_of
+from ctrsq.models import Policy
+from ctrsq.rollout import Simulator
+
+DOUBLE, MV = torch.empty(0, dtype=torch.float64), ctrsq.MeanVariance()
+
+
+def record(env, episodes, seed=0, mean=0.0, **options):
+    generator = torch.Generator().manual_seed(seed)
+
+    def actor(state):
+        free = torch.randn(
+            episodes, env.actions.dimension, generator=generator, dtype=torch.float64
+        )
+        return env.actions.from_free(mean + free)
+
+    return simulate_log(env, MV, episodes=episodes, seed=seed, actor=actor, **options)
+
+
+def fitted(env, log):
+    rows, episode = steps_of(env, log, DOUBLE)
+    return FittedEnv(env, fit_transitions(env, rows, episode)), rows.at(rows.sample(500))[:3]
+
+
+def test_a_linear_system_gets_linear_terms_and_the_logs_own_reward():
+    system = ctrsq.LinearQuadratic()
+    env, point = fitted(
+        ctrsq.LinearQuadratic(gain=-1, state_cost=9), record(system, 600, stamps=20)
+    )
+    state, reward = sorted(env.fit.links, key=lambda link: link.rate)
+    assert state.mean.groups == ["constant", "linear"] and state.variance.groups == ["constant"]
+    assert reward.variance is None and env.symmetric_noise
+    torch.testing.assert_close(env.reward(*point), system.reward(*point))
+    assert (env.drift(*point) - system.drift(*point)).square().mean().sqrt() < 0.08
+    assert env.diffusion(*point).mean().item() == pytest.approx(0.5, rel=0.02)
+    assert not fitted(system, record(system, 50, stamps=5))[0].learns_reward
+
+
+def test_a_hedgers_gains_and_costs_are_found_exactly():
+    system = ctrsq.Hedging(cost=0.01, steps=10)
+    env, (t, x, a) = fitted(system, record(system, 300))
+    after = env.next_state(t, x, a, torch.full_like(t, system.dt), torch.randn_like(a))
+    gain = a[:, 0] * (after[:, 0] - x[:, 0]) - system.costs(t, x, a)
+    torch.testing.assert_close(
+        after[:, 1:], torch.stack([a[:, 0], x[:, 2] + gain], 1), atol=1e-5, rtol=0
+    )
+    assert env.schema.noises == 1
+
+
+def test_the_network_learns_what_no_polynomial_does():
+    def drift(t, x, a):
+        return 2 * torch.sin(3 * x) + a.abs()
+
+    system = Formulas(
+        [0.0], 1.0, 10, ctrsq.Reals(1), drift=drift, diffusion=lambda t, x, a: 0.3 + 0 * x
+    )
+    env, point = fitted(system, record(system, 800, regular=True))
+    assert env.fit.terms.trained and "products" not in env.fit.links[0].mean.groups
+    assert (env.drift(*point) - drift(*point)).square().mean().sqrt() < 0.15
+
+
+def test_a_noisy_reward_keeps_its_risk():
+    """The reward is the profit that was realised over the step, a·Δx/Δt."""
+    system = ctrsq.LinearQuadratic(growth=0, gain=0, steps=10, discount=0)
+    log = record(system, 500, regular=True)
+    profit = log.a[:, 0] * np.diff(log.x[:, 0], append=0) * 10
+    simulator = FittedSimulator(fitted(system, replace(log, reward=profit))[0], 0, DOUBLE)
+    states = simulator.rollout(lambda state: 2 + 0 * state.x, simulator.start(200)).states.at(-1)
+    torch.testing.assert_close(states.net_reward, 2 * (states.x[:, 0] - 1), atol=1e-6, rtol=0)
+    assert states.net_reward.std().item() == pytest.approx(1.0, rel=0.2)
+
+
+def test_a_skewed_noise_is_resampled():
+    class Skewed(ctrsq.LinearQuadratic):
+        def draw_noise(self, out, generator):
+            return out.exponential_(generator=generator).sub_(1)
+
+    env, _ = fitted(Skewed(steps=10), record(Skewed(steps=10), 500, regular=True))
+    noise = Simulator(env).noise(20_000)
+    assert not env.symmetric_noise and (noise**3).mean().item() == pytest.approx(2, abs=0.4)
+
+
+def test_the_estimate_has_the_error_that_it_claims():
+    system, budget = ctrsq.Portfolio(steps=5), 1.4
+    value, q = functions(system, MV, optimum(system))
+    policy = Policy(None, q, None, budget, 0.0)
+    truth, scores = exact_objective(system, MV, policy), []
+    for seed in range(20):
+        env, _ = fitted(system, record(system, 300, seed, mean=-1.0, regular=True))
+        estimator = Estimator(env, MV, policy, value, q.scales, seed)
+        estimate = estimator.objective(*estimator.simulate(DOUBLE.new_ones(1, 1)))
+        scores.append((estimate.value - truth) / estimate.se)
+    assert np.sum(np.abs(scores) < 1.96) >= 17 and 0.6 < np.std(scores) < 1.3
