@@ -11,6 +11,7 @@ validation:
 
 nav:
   - Home: index.md
+  - Gallery: gallery.md
   - Tutorials:
       - own-problem.md
       - jumps-and-costs.md

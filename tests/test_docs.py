@@ -1,4 +1,4 @@
-"""The docs' examples run, their links lead somewhere, and every config key is explained."""
+"""The docs' examples run, their links lead somewhere, and every key and name is explained."""
 
 import doctest
 import re
@@ -9,6 +9,8 @@ from pathlib import Path
 import pytest
 import yaml
 
+import ctrsq
+from ctrsq.benchmarks import gallery
 from ctrsq.learning import Learner
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
@@ -61,6 +63,12 @@ def test_links_lead_to_files():
     assert not broken
 
 
+def test_the_source_files_that_the_docs_name_exist():
+    named = set(re.findall(r"`(\w+/[\w/]+\.py)`", "\n".join(TEXTS.values())))
+    found = {name for name in named if (ROOT / name).exists() or (ROOT / "ctrsq" / name).exists()}
+    assert named and named == found
+
+
 def test_every_choice_and_key_is_in_the_docs():
     code = " ".join(re.findall(r"`([^`\n]+)`", "\n".join(TEXTS.values())))
     words, missing = set(re.findall(r"\w+", code)), []
@@ -68,3 +76,17 @@ def test_every_choice_and_key_is_in_the_docs():
         keys = set(yaml.safe_load(path.read_text(encoding="utf-8"))) - {"defaults"}
         missing += [f"{path.name}: {key}" for key in (keys | {path.stem}) - words]
     assert not missing
+
+
+def test_the_gallery_gives_the_command_behind_each_envs_picture():
+    page = TEXTS[ROOT / "docs" / "gallery.md"]
+    for name in (path.stem for path in (ROOT / "configs" / "env").glob("*.yaml")):
+        assert f"ctrsq {' '.join(gallery.arguments(name))}\n" in page
+        assert f"images/gallery-{name}.png" in page
+
+
+def test_the_gallery_draws_the_policy_that_it_is_given():
+    example, env = gallery.EXAMPLES["lq"], ctrsq.LinearQuadratic(steps=2)
+    still, steering = (lambda state: 0 * state.x), (lambda state: -state.x)
+    one, other = (gallery.picture(example, env, policy, still) for policy in (still, steering))
+    assert one.startswith(b"\x89PNG") and one != other
