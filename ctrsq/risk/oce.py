@@ -137,7 +137,7 @@ class MonotoneMeanVariance(_Averse):
         alpha: The risk aversion α, per unit of the outcome.
 
     Examples:
-        An even chance of 0 or 10 is worth more than nothing, which plain mean-variance denies.
+        Plain mean-variance values an even chance of 0 or 10 below a sure 0. This measure does not.
 
         >>> round(MonotoneMeanVariance(alpha=1.0).value([0.0, 10.0]).item(), 6)
         0.5
@@ -161,7 +161,7 @@ class Exponential(_Averse):
     r"""The certainty equivalent under exponential utility, also called the entropic risk measure.
 
     $$
-    -\frac{1}{α} \log \mathbb{E} e^{-αZ}, \qquad φ(t) = \frac{1 - e^{-αt}}{α}
+    -\frac{1}{α} \log(\mathbb{E}[e^{-αZ}]), \qquad φ(t) = \frac{1 - e^{-αt}}{α}
     $$
 
     Args:

@@ -107,7 +107,7 @@ class Log(Power):
     r"""The geometric mean, which the Kelly criterion maximises. The outcomes must be positive.
 
     $$
-    \exp(\mathbb{E} \log Z)
+    \exp(\mathbb{E}[\log(Z)])
     $$
 
     Examples:
