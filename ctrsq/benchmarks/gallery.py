@@ -96,7 +96,8 @@ def picture(example: Example, env: Env, policy: Actor, fixed: Actor) -> bytes:
         name: simulator.outcomes(actor, simulator.start(PATHS)).numpy()
         for name, actor in (("best_constant", fixed), ("learned", policy))
     }
-    edges = np.linspace(*np.quantile(list(outcomes.values()), [0.005, 0.995]), 71)
+    low, high = np.quantile(list(outcomes.values()), [0.005, 0.995])
+    edges = np.linspace(low, high, 71)
     with plots.figure(1, 2, (7.0, 2.5)) as (figure, (left, right)):
         x, a = states.x[:-1, :, 0], actions[..., example.component]
         dots = left.scatter(x, a, s=3, c=states.t[:-1], lw=0)
