@@ -7,8 +7,10 @@ from pathlib import Path
 
 from latex2mathml.converter import convert
 from mkdocs.config.defaults import MkDocsConfig
+from mkdocs.plugins import get_plugin_logger
 
 FORMULA = re.compile(r'<(div|span) class="arithmatex">\\[\[(](.*?)\\[\])]</\1>', re.DOTALL)
+LOG = get_plugin_logger("formulas")
 WORKER = "search/inline_worker.js"
 
 
@@ -21,7 +23,11 @@ def on_page_content(content: str, **_: object) -> str:
 
     def mathml(formula: re.Match[str]) -> str:
         display = "block" if formula[1] == "div" else "inline"
-        return convert(html.unescape(formula[2]), display=display)
+        latex = html.unescape(formula[2]).replace(r"\arg", r"\mathrm{arg}")  # \arg is missing
+        converted = convert(latex, display=display)
+        if unknown := re.findall(r"\\\w+", converted):
+            LOG.warning("The formula %s has unknown commands: %s", latex.strip(), unknown)
+        return converted
 
     return FORMULA.sub(mathml, content)
 
