@@ -10,8 +10,9 @@ import ctrsq
 from ctrsq.benchmarks.problems.formulas import Formulas, noise_of
 from ctrsq.benchmarks.stress import TwoSpeeds
 from ctrsq.learning import Learner, Settings, units
-from ctrsq.learning.cubature import replay_rule
+from ctrsq.learning.cubature import lattice_rule, replay_rule
 from ctrsq.learning.replay import rescaling
+from ctrsq.learning.replay.density import TimeDensity
 from ctrsq.rollout import Simulator, State
 
 LINEAR = ctrsq.Linear()
@@ -36,6 +37,33 @@ def test_a_replay_is_unbiased_at_a_cost_free_of_the_number_of_noises():
     curvatures = torch.linspace(0, 2, 60).double()
     estimates = (weights * (noises[..., 0] + (curvatures * noises**2).sum(-1))).sum(0)
     assert estimates.mean() == pytest.approx(60.0)  # fifteen turns make a whole frame
+
+
+def test_a_lattice_is_unbiased_and_sharper_for_a_rare_move():
+    simulator, count = Simulator(drifting(2), dtype=torch.float64), 4000
+    lattice, spherical = (
+        (weights * (noises[..., 0] - 2).clamp(min=0)).sum(0)
+        for noises, weights in (
+            lattice_rule(simulator, count),
+            replay_rule(simulator, torch.arange(count), directions=2),
+        )
+    )
+    assert lattice.mean() == pytest.approx(0.0084907, rel=0.02)  # φ(2) − 2Φ(−2)
+    assert lattice.std() < spherical.std() / 4
+
+
+@pytest.mark.parametrize("market", ["lognormal", "heston"])
+def test_only_a_step_that_is_far_from_linear_in_its_noise_gets_the_lattice(market):
+    learner = Learner(ctrsq.Hedging(market=market, steps=10), ctrsq.CVaR(0.5))
+    assert learner.source.rough == (market == "heston")
+
+
+def test_more_states_are_drawn_at_the_times_where_the_increments_are_large():
+    density, left = TimeDensity(torch.ones(1)), torch.linspace(1, 0.01, 96)
+    for _ in range(20):
+        density.record(left, torch.where(left > 0.9, 5.0, 1.0), torch.ones(96))
+    first, middle = density(left, torch.tensor(False))[[0, 48]]
+    assert first > 4 * middle and middle > 1
 
 
 def test_one_state_is_replayed_with_one_noise_of_the_same_variance():
@@ -66,7 +94,7 @@ def test_the_default_model_finds_two_separate_good_actions():
 
 @pytest.fixture(scope="module")
 def hedger():
-    return learn(ctrsq.Hedging(cost=0.01, steps=6), ctrsq.Exponential(1.0), iterations=None)
+    return learn(ctrsq.Hedging(cost=0.01, steps=6), ctrsq.Exponential(1.0), iterations=30)
 
 
 def test_inside_the_band_the_held_level_is_returned_exactly(hedger):
@@ -153,6 +181,15 @@ def test_new_units_leave_the_policy_and_its_value_as_they_were():
     assert scales.spread.equal(wider.spread)
     torch.testing.assert_close(learner.q(states).mode, action, atol=0.1, rtol=0)
     torch.testing.assert_close(learner.value(states).value, value, atol=0.05, rtol=0.05)
+
+
+@torch.no_grad()
+def test_a_few_paths_that_run_away_do_not_set_the_unit_of_money():
+    learner = Learner(ctrsq.LinearQuadratic(steps=10), LINEAR)
+    episodes = learner.source.collect(learner.q, torch.zeros(256))
+    usual = units.measure(learner.scales, episodes, learner.payoff).outcome_spread
+    episodes.ends.net_reward[:4] = -1e6
+    assert units.measure(learner.scales, episodes, learner.payoff).outcome_spread < 3 * usual
 
 
 def test_a_step_that_makes_the_policy_collapse_is_taken_back():

@@ -16,6 +16,7 @@ from ctrsq.benchmarks import (
     outcomes,
     race,
     random_draws,
+    retirees,
     rollout,
     scaling,
     solvers,
@@ -107,6 +108,11 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--first", type=int, default=0, help="the seed of the first draw")
     sub.add_argument("--draws", type=int, default=45, help="how many draws")
 
+    sub = command("retirement", _retirement, retirees.__doc__)
+    pick(sub, "--rows", list(retirees.ROWS), "the problems")
+    sub.add_argument("--seeds", type=int, default=5, help="how many seeds")
+    sub.add_argument("--paths", type=int, default=retirees.PATHS, help="to score each plan on")
+
     sub = command("logs", _logs, logs.__doc__)
     sub.add_argument("--episodes", type=int, nargs="+", default=logs.EPISODES, help="log sizes")
     sub.add_argument("--seeds", type=int, default=3, help="how many seeds")
@@ -154,6 +160,12 @@ def _random(folder: Folder, options: argparse.Namespace) -> bool:
     first = checks.count("--first", options.first, least=0, most=2**32)
     draws = checks.count("--draws", options.draws, most=10_000)
     return random_draws.run(folder, range(first, first + draws), options.device)
+
+
+def _retirement(folder: Folder, options: argparse.Namespace) -> bool:
+    paths = checks.count("--paths", options.paths, least=100, most=20_000_000)
+    rows = _some("--rows", options.rows)
+    return retirees.run(folder, rows, _seeds(options), paths, options.device)
 
 
 def _logs(folder: Folder, options: argparse.Namespace) -> bool:

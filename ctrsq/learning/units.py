@@ -15,6 +15,7 @@ SLACK = 3.0  # the factor by which a scale may be off before it is changed
 EXPLORED = 0.5  # the share of the exploring paths' spread that a state's scale has at least
 KICKED = 0.1  # and likewise of the range that kicks reach
 EXPLORED_OUTCOME = 0.2  # the outcome's share of that spread
+FENCE = 4.0  # times the range of the middle 80% of outcomes, beyond which one is an outlier
 
 
 class Episodes(NamedTuple):
@@ -121,6 +122,13 @@ def quantiles(points: Tensor, *levels: float) -> list[Tensor]:
     return [ordered[round(level * (len(ordered) - 1))] for level in levels]
 
 
+def _trimmed(outcomes: Tensor) -> Tensor:
+    """With the extremes pulled in, so that a few paths that run away do not set the scale."""
+    least, low, high, most = quantiles(outcomes, 0.005, 0.1, 0.9, 0.995)
+    reach = torch.where(high > low, FENCE * (high - low), torch.inf)
+    return outcomes.clamp(least.maximum(low - reach), most.minimum(high + reach))
+
+
 def _measure(episodes: Episodes, payoff: Payoff) -> tuple[Extent, Tensor]:
     """The extent around the median, and the middle of the range."""
     states = episodes.states
@@ -128,7 +136,7 @@ def _measure(episodes: Episodes, payoff: Payoff) -> tuple[Extent, Tensor]:
     extras = torch.stack([states.net_reward, payoffs - states.net_reward], -1)
     low, center, high = quantiles(torch.cat([states.x, extras], -1).flatten(0, 1), 0.05, 0.5, 0.95)
     (gain,) = quantiles(((last - payoffs).abs() + episodes.neutral_to_come().abs()).flatten(), 0.8)
-    trimmed = (part.clamp(*quantiles(part, 0.005, 0.995)) for part in episodes.totals(payoff))
+    trimmed = map(_trimmed, episodes.totals(payoff))
     outcome = torch.hypot(*(part.std(correction=0) for part in trimmed))
     center, spread, outcome, gain, middle = ranks.average(
         [center, (high - low) / 3.3, outcome.to(gain), gain, (low + high) / 2]

@@ -113,6 +113,10 @@ class ActionValues(ABC):
         It grows toward the mode, until the squared distance in units falls below `near`.
         """
 
+    def importance(self) -> Tensor:
+        """How much an error in the mode costs in each state [...], up to a common factor."""
+        return torch.ones_like(self.state.t)
+
     def log_partition(self, heat: Tensor) -> Tensor:
         """log ∫exp(advantage/heat)da, by quadrature over a bounded set."""
         return self._log_masses(heat)[1].logsumexp(0)

@@ -19,10 +19,14 @@ from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State
 
 REACH = 6.0  # units of action, at which the perceptron's part of the aim levels off
+# Spreads, as far as kicks reach. There the policy stops growing with the state, or a feedback
+# that is right nearby could drive a stray path away exponentially.
+FARTHEST = 8.0
 LATE = 0.15  # the share of the horizon over which J's quadratic form sets in
 FULL_FORM = 25  # states; beyond that, a sample pins down ever less of a whole matrix
 # How readily a Newton step moves the linear outputs, the bands and the knots, beside the rest.
 LINEAR, BAND, KNOT = 4.0, 0.5, 0.3
+LEAK = 0.1  # of a negative band around a held level; with none, it could never grow again
 
 
 class NetworkValue(Outlook):
@@ -83,6 +87,7 @@ class NetworkQ(QFunction):
     def forward(self, state: State) -> Quadratic:
         scales = self.scales
         z, left = scales.standardize(state), scales.time_left(state)
+        z = z.clamp(-FARTHEST, FARTHEST)
         free, linear = self.net(z, left, scales.lateness(state))
         bend, band, shift, stiffness, gate = free.movedim(0, -1).split(self.sizes, -1)
         readiness = _readiness(len(z)) / math.sqrt(len(z))
@@ -101,6 +106,9 @@ class NetworkQ(QFunction):
         if not self.kinked:
             return Quadratic(scales, state, aim, unit, floored, self.shape)
         knot = scales.problem.held(state.x, self.knot + KNOT * free_unit * shift)
+        if held := scales.problem.schema.held:  # a trade never earns, so expect one peak
+            leaks = band.new_tensor([1.0 if index is None else LEAK for index in held])
+            band = torch.where(band < 0, leaks * band, band)
         band = BAND * free_unit * level_off(band, 2 * REACH)
         return Kinked(scales, state, aim, unit, floored, self.shape, knot, band)
 

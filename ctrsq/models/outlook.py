@@ -47,7 +47,7 @@ class Outlook(ValueFunction):
             valuation = self._utility(mean)
         else:
             std = scales.outcome_spread * discount_factor * left.sqrt() * (extras[0] + 0.7).abs()
-            valuation = Valuation(self.risk.smoothed(mean, std.double()))
+            valuation = self._smoothed(mean, std.double())
         if scales.problem.neutral:
             steady, sudden = extras[int(not self.risk.invertible) :][:2]
             to_come = scales.gain_spread * left * (steady + 0.3 * sudden / (left + SUDDEN))
@@ -59,6 +59,18 @@ class Outlook(ValueFunction):
             return valuation
         entropy = scales.problem.temperature * scales.problem.horizon * left * extras[-1]
         return Valuation(valuation.value + discount_factor * entropy)
+
+    def _smoothed(self, mean: Tensor, std: Tensor) -> Valuation:
+        """E φ(mean + std·Z). Its unit follows its slope, but stays near 1 where φ is flat.
+
+        Otherwise the states deep in a thin tail, where φ′ is huge, would rule every fit.
+        """
+        value = self.risk.smoothed(mean, std)
+        if self.scales.problem.compact:
+            return Valuation(value)
+        nudge = 1e-3 * self.scales.outcome_spread.double()
+        slope = (self.risk.smoothed(mean.detach() + nudge, std.detach()) - value.detach()) / nudge
+        return Valuation(value, ((1 + slope**2) / 2).sqrt())
 
     def _utility(self, sure: Tensor) -> Valuation:
         """φ of a sure amount, continued linearly where φ is undefined or would overflow."""

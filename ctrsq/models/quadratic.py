@@ -105,11 +105,16 @@ class Quadratic(ActionValues):
         return torch.where(moved[0] < moved[1] / 25, both[1], both[0])  # turn away from a limit
 
     def emphasis(self, action: Tensor, near: float) -> Tensor:
-        """Far beyond a limit, the aim no longer moves the mode, and need not be exact."""
         distance = self._shape(self._error(action)[..., : self.actions.dimension]) / self._size
+        return 1 / (self._curvature * (distance.square().mean(0) + near) * self._slack())
+
+    def importance(self) -> Tensor:
+        return self._curvature / self._slack()
+
+    def _slack(self) -> Tensor:
+        """Far beyond a limit, the aim no longer moves the mode, and need not be exact."""
         beyond = self.actions.tangent((self.aim - self.mode) / self.unit)
-        slack = 1 + BEYOND * beyond.square().mean(-1)
-        return 1 / (self._curvature * (distance.square().mean(0) + near) * slack)
+        return 1 + BEYOND * beyond.square().mean(-1)
 
     def _error(self, action: Tensor) -> Tensor:
         return (action - self.mode) / self.unit

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ctrsq.learning import ranks
 from ctrsq.learning.gauss_newton import Jacobian, Trust, layers_of, recording, restraint
 
-OUTLIER = 4.0  # root mean squares, beyond which a residual counts as no larger
+OUTLIER = 4.0  # root mean squares, beyond which a weighted residual counts as no larger
 HALVINGS = 4  # of a step, at most
 TRUST = Trust(boldness=3.0, longest=5.0)
 
@@ -61,7 +61,8 @@ class Regression:
         weights = weights * restraint(weights * norms)
         weights = weights / (_total(weights) + 1e-30)
         usual = _total(weights * residuals.square()).sqrt()
-        weights = weights * (OUTLIER * usual / (residuals.abs() + 1e-30)).clamp(max=1)
+        sizes = residuals.abs() * (weights * len(weights)).sqrt()
+        weights = weights * (OUTLIER * usual / (sizes + 1e-30)).clamp(max=1)
         energy = _total(weights * residuals.square())
         leverage = _total(weights * norms) / (len(weights) * ranks.count())
 

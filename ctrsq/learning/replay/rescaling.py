@@ -15,24 +15,34 @@ from ctrsq.models.base import Payoff
 STATE_SLACK = 2.2  # the factor by which a state's or an action's scale may be off
 STRETCH = 1.3  # and an action's, where changing it loses nothing
 MONEY_SLACK = 8.0  # and the scales of outcomes, which only size the networks' outputs
+RUINOUS = 5.0  # spreads of the gain, lost by erring one unit of action at every step
 STEPS = 6  # in which fresh networks learn what the old ones said
 ROWS = 2048  # in each
 
 
-def action_unit(q: QFunction, episodes: Episodes) -> Tensor:
-    """The unit [m] that suits the policy's own actions. It never shrinks."""
+def action_unit(q: QFunction, episodes: Episodes, generator: torch.Generator) -> Tensor:
+    """The unit [m] that suits the policy's own actions. It never shrinks.
+
+    Nor does it grow so far that an error of one unit would be ruinous, since it also sizes probes,
+    kicks and steps. A hedge, for one, may be large and yet need to be exact.
+    """
     scales, actions = q.scales, q.scales.problem.actions
     if not q.improves:
         return scales.action_unit.clone()
     states = episodes.of_policy().states.flatten()
     states = states.at(slice(None, None, len(states.t) // 1024 | 1))
-    moves = (q(states).mode - scales.neutral_action) * scales.lever(states)
+    values = q(states)
+    moves = (values.mode - scales.neutral_action) * scales.lever(states)
     moves = (moves - scales.first_move(states)).abs().nan_to_num(0, 0)
     (usual,) = ranks.average(units.quantiles(moves, 0.8))
     growth = (actions.common_unit(usual) / scales.action_unit).clamp(min=1)
     # Components that are still growing are likely to follow those that have grown.
     growth = (growth * growth.log().mean().exp()).sqrt()
-    return scales.within_limits(scales.action_unit * growth)
+    normals = torch.empty_like(values.mode[:, : actions.dimension]).normal_(generator=generator)
+    losses = -values.advantage(values.project(values.mode + values.displacement(normals)))
+    (loss,) = ranks.average([losses.nan_to_num(0, 0, 0).mean() * scales.problem.horizon])
+    most = (RUINOUS * scales.gain_spread / loss.clamp(min=1e-30)).sqrt().clamp(min=1)
+    return scales.within_limits(scales.action_unit * growth.minimum(most))
 
 
 def mismatch(scales: Scales, seen: Extent, unit: Tensor) -> float:

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from ctrsq.learning import ranks, units
 from ctrsq.learning.replay import rescaling
+from ctrsq.learning.replay.density import TimeDensity
 from ctrsq.learning.replay.fitting import Fitter
+from ctrsq.learning.replay.increments import needs_lattice
 from ctrsq.learning.replay.paths import PLAIN, Explorer
 from ctrsq.learning.replay.symmetry import additive_states
 from ctrsq.learning.replay.update import Penalty, Update
@@ -27,6 +29,7 @@ RADIUS = 0.35  # units of action, by which a step may move the policy
 COLLAPSE_OF_OUTCOME, COLLAPSE_OF_GAIN = 1.5, 0.3
 FIRST_STEEPNESS = 0.25  # of the utility over a step, at most; see increments._tempered
 DOUBLING = 6  # iterations, in which that bound doubles
+RUNAWAY = 0.08  # a typicality below any that kicks reach
 MATURE = 30  # iterations, after which there is ever more to lose by changing the scales
 DELAY = 20  # iterations in which the start of an unstable system's paths moves back to 0
 EXPLOSIVE = 3.0  # the factor by which states spread over half the horizon; a random walk's is √2
@@ -57,6 +60,7 @@ class Replayed(Simulated):
     def __init__(self, simulator: Simulator, exploration: float, risk: RiskMeasure) -> None:
         super().__init__(simulator, exploration)
         self.risk, self.explorer, self.progress = risk, Explorer(simulator, exploration), Progress()
+        self.density = TimeDensity(self.like)
         width = 8 * (len(simulator.env.x0) + self.actions.size + simulator.noise_size)
         self.most_paths = max(1, min(self.most_paths, MOST_NUMBERS // (self.strides * width)))
         self.paths = min(self.paths, self.most_paths)
@@ -80,7 +84,12 @@ class Replayed(Simulated):
         if not q.scales.problem.compact:
             q.scales.additive.copy_(additive_states(self.simulator, self.trail, q.scales.spread))
             units.set_scales(q.scales, units.measure(q.scales, first, payoff))
-        return self._follow(q, budgets)
+        episodes = self._follow(q, budgets)
+        states, ends = episodes.states.flatten(), self.trail.states.t[1:].flatten()
+        some = slice(None, None, len(ends) // 512 | 1)
+        actions = self.trail.actions.flatten(0, 1)[some]
+        self.rough = needs_lattice(self.simulator, states.at(some), actions, ends[some])
+        return episodes
 
     def collect(self, q: QFunction, budgets: Tensor) -> Episodes:
         """Where the last step has made the policy collapse, it is taken back first."""
@@ -109,10 +118,13 @@ class Replayed(Simulated):
         """A new unit of action costs nothing where q can stretch. Any other change loses a little
         of what was learned, so it takes two iterations to agree on one.
         """
-        progress, unit = self.progress, rescaling.action_unit(q, seen)
+        progress, unit = self.progress, rescaling.action_unit(q, seen, self.generator)
         if (unit > rescaling.STRETCH * q.scales.action_unit).any() and q.stretch(unit):
             self.fitter.of_q.rest()
-        extent, before = units.measure(q.scales, seen, payoff), progress.mismatch
+        # Kicked paths that ran away say nothing of where the networks must be exact.
+        runaway = ~(q.scales.typicality(seen.states).amin(0) > RUNAWAY)
+        runaway[seen.plain] = False
+        extent, before = units.measure(q.scales, seen.without(runaway), payoff), progress.mismatch
         progress.mismatch = rescaling.mismatch(q.scales, extent, unit)
         progress.pause -= 1
         if min(before, progress.mismatch) > max(1, progress.age / MATURE) and progress.pause <= 0:
@@ -124,16 +136,19 @@ class Replayed(Simulated):
         self.accepted = self.fitter.of_q.matrices()
         ends, lengths = self.times[self.visited[:-1] + 1], self.visited.diff(dim=0)
         steepest = FIRST_STEEPNESS * 2 ** min(self.progress.age / DOUBLING, 30)
+        steepest = steepest if self.risk.invertible else math.inf
         self.progress.age += not self.progress.delay
         update = Update(
             self.simulator,
             self.fitter,
+            self.density,
             self.trail,
             ends,
             lengths,
             self.risk.positive,
             steepest,
             self.penalty,
+            self.rough,
         )
         return update.apply(rate, self.exploration, self.progress.radius)
 
@@ -149,6 +164,7 @@ class Replayed(Simulated):
             "parents": list(self.explorer.parents or ()),
             "shares": self.explorer.shares,
             "accepted": self.accepted,
+            "errors": self.density.errors,
             "velocities": [self.fitter.of_value.velocity, self.fitter.of_q.velocity],
         }
 
@@ -163,6 +179,7 @@ class Replayed(Simulated):
 
         self.progress, self.accepted = Progress(**state["progress"]), placed(state["accepted"])
         self.explorer.parents = State(*placed(state["parents"]))
+        self.density.errors = state.get("errors", self.density.errors).to(self.like.device)
         self.explorer.shares = state["shares"].to(self.like.device)
         self.fitter.of_value.velocity, self.fitter.of_q.velocity = map(placed, state["velocities"])
 

@@ -6,21 +6,29 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ctrsq.envs import Weights
 from ctrsq.learning import ranks
+from ctrsq.learning.cubature import Rule, lattice_rule, replay_rule, wealth_rule
 from ctrsq.learning.loss import look_ahead
+from ctrsq.learning.replay.density import TimeDensity
 from ctrsq.learning.replay.fitting import Fitter
-from ctrsq.learning.replay.increments import expected_change, forgetting_rate
+from ctrsq.learning.replay.increments import (
+    Q_DIRECTIONS,
+    VALUE_DIRECTIONS,
+    expected_change,
+    forgetting_rate,
+)
 from ctrsq.learning.replay.paths import PLAIN, Trail
 from ctrsq.rollout import Simulator, State
 
-LATE_DENSITY = 10.0  # of states at the horizon, where values change fastest, over elsewhere
-LATE = 0.08  # the share of the horizon over which that fades
 VALUATIONS = 300  # of J for each path, in replays
 LEAST_REPLAYS = 16  # of a path's steps, however many valuations each takes
-VALUE_DIRECTIONS, Q_DIRECTIONS = 4, 2  # of the noise, in a replay
 ROWS = 8  # of a regression, for each path
 VALUE_STEPS = 3
 FEW_PARAMETERS = 500  # of a J for which one step, on a third of the replays, is enough
+CANDIDATES = 4  # states, for each row of q's regression
+EVEN = 0.2  # the share of those rows that is drawn with no regard to importance
+MOST_IMPORTANT = 20.0  # times the mean, beyond which a state is drawn no more often
 WILD = 5.0  # a δ of so many spreads in a stride is cut off; hardly any is, once J is learned
 PROBE = 0.4  # units of action
 Q_SHARE = 0.7  # of J's step, since q rests on J
@@ -31,12 +39,14 @@ Penalty = Callable[[State, Tensor], Tensor]  # a rate [P, N] on actions [P, N, m
 class Update(NamedTuple):
     simulator: Simulator
     fitter: Fitter
+    density: TimeDensity
     trail: Trail
     ends: Tensor  # [K, B], of the env's own step from each state of the trail
     lengths: Tensor  # [K, B], how many such steps each stride stands for
     positive: bool  # whether J is defined for positive payoffs only
     steepest: float  # see expected_change
     penalty: Penalty | None  # which q bears and J does not, so J stays the plain value
+    rough: bool  # see needs_lattice
 
     @torch.no_grad()
     def apply(self, rate: float, exploration: float, radius: float) -> Tensor:
@@ -45,9 +55,7 @@ class Update(NamedTuple):
         states, paths = self.trail.states.at(slice(-1)), self.ends.shape[1]
         typical = scales.typicality(states).nan_to_num(0.0)
         usable = self._usable(states) & (typical > 1e-4)
-        # Coarse strides are shorter near the horizon already.
-        lateness = torch.exp(-scales.time_left(states) / LATE) * (self.lengths == 1).all()
-        density = 1 + (LATE_DENSITY - 1) * lateness
+        density = self.density(scales.time_left(states), (self.lengths == 1).all())
         small = sum(parameter.numel() for parameter in value.parameters()) < FEW_PARAMETERS
         steps = 1 if small else VALUE_STEPS
 
@@ -58,14 +66,16 @@ class Update(NamedTuple):
         ahead = look_ahead(delta, torch.exp(-fading)).flatten()
 
         odds = torch.where(usable, typical * density, 0.0).flatten() + 1e-30
-        count, generator = (steps + 1) * ROWS * max(paths, 8), self.simulator.generator
-        *picks, last = torch.multinomial(odds, count, True, generator=generator).chunk(steps + 1)
+        rows, generator = ROWS * max(paths, 8), self.simulator.generator
+        picks = torch.multinomial(odds, steps * rows, True, generator=generator).chunk(steps)
         states = states.flatten()
         for pick, base in [(pick, value(states.at(pick))) for pick in picks]:
             self.fitter.fit_value(states.at(pick), base, ahead[pick], rate)
         # Probes shorten with the steps, since a long one misplaces the peak of a lopsided q.
         size = PROBE * exploration * min(max(rate, 0.1), 1) ** 0.5
-        residuals = self._improve(states.at(last), self.ends.flatten()[last], size, rate, radius)
+        last, weights = self._important(states, odds, rows)
+        ends = self.ends.flatten()[last]
+        residuals = self._improve(states.at(last), weights, ends, size, rate, radius)
 
         totals, q_square = delta[:, ::PLAIN].double().sum(0), residuals.double().square().mean()
         mean, square, q_square = ranks.average([totals.mean(), totals.square().mean(), q_square])
@@ -91,8 +101,9 @@ class Update(NamedTuple):
         chosen = (count.diff(dim=0, prepend=0 * count[:1]) > 0) & usable
         turns = (count.long() + torch.arange(len(phase), device=phase.device))[chosen]
         here, actions, ends = states.at(chosen), self.trail.actions[chosen], self.ends[chosen]
+        rule = self._rule(here, actions, ends, turns, VALUE_DIRECTIONS)
         (change,) = expected_change(
-            simulator, value, here, actions[None], ends, turns, VALUE_DIRECTIONS, self.steepest
+            simulator, value, here, actions[None], ends, rule, self.steepest
         )
         if q.scales.problem.temperature or not q.improves:  # otherwise q is 0 at the mode
             change = change - q(here)(actions) * (ends - here.t)
@@ -100,24 +111,47 @@ class Update(NamedTuple):
         delta[chosen] = (
             (change * (self.lengths / chance)[chosen]).nan_to_num(0).clamp(-limit, limit)
         )
+        self.density.record(
+            q.scales.time_left(here),
+            change.nan_to_num(0).clamp(-limit, limit),
+            q.scales.typicality(here),
+        )
         return delta, forgetting_rate(simulator, q.scales, here, actions, ends)
 
+    def _rule(
+        self, states: State, actions: Tensor, ends: Tensor, turns: Tensor, directions: int
+    ) -> Rule:
+        simulator, env = self.simulator, self.simulator.env
+        whole_frame = simulator.replay_size <= directions
+        if isinstance(env.actions, Weights) and not (whole_frame or env.overrides("draw_noise")):
+            return wealth_rule(simulator, states, actions, ends)
+        return replay_rule(simulator, turns, directions)
+
+    def _important(self, states: State, odds: Tensor, rows: int) -> tuple[Tensor, Tensor]:
+        """Indices [rows] that favour the states in which the action matters, and their weights."""
+        generator = self.simulator.generator
+        candidates = torch.multinomial(odds, CANDIDATES * rows, True, generator=generator)
+        importance = self.fitter.q(states.at(candidates)).importance().nan_to_num(0, 0, 0)
+        importance = (importance / (importance.mean() + 1e-30)).clamp(max=MOST_IMPORTANT)
+        chances = EVEN + (1 - EVEN) * importance
+        chosen = torch.multinomial(chances, rows, True, generator=generator)
+        return candidates[chosen], 1 / chances[chosen]
+
     def _improve(
-        self, states: State, ends: Tensor, size: float, rate: float, radius: float
+        self, states: State, weights: Tensor, ends: Tensor, size: float, rate: float, radius: float
     ) -> Tensor:
         """Compare actions on common noise, which cancels it and the error in J that they share."""
         fitter, turns = self.fitter, torch.arange(len(ends), device=ends.device)
         values = fitter.q(states)
         comparison = values.comparison(size, self.simulator.generator)
+        comparison = comparison._replace(weights=comparison.weights * weights)
+        rule = (
+            lattice_rule(self.simulator, len(ends))
+            if self.rough
+            else self._rule(states, values.mode, ends, turns, Q_DIRECTIONS)
+        )
         changes = expected_change(
-            self.simulator,
-            fitter.value,
-            states,
-            comparison.actions,
-            ends,
-            turns,
-            Q_DIRECTIONS,
-            self.steepest,
+            self.simulator, fitter.value, states, comparison.actions, ends, rule, self.steepest
         )
         targets = comparison.of(changes) / (ends - states.t)
         if self.penalty is not None:
