@@ -86,41 +86,44 @@ class Env(Described):
             self.schema = Schema.checked(self.x0, actions, given)
 
     def drift(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        """[B, d]. Not needed to learn from a log."""
+        """The mean rate of change of the state, `[B, d]`. Learning from a log does not need it."""
         raise CtrsqError(f"{type(self).__name__} defines no drift, so it cannot be simulated.")
 
     def diffusion(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        """[B, d, n] for n independent noises, or [B, d] for a noise of its own on each state."""
+        """The effect of n separate noises, `[B, d, n]`, or `[B, d]` if each state has its own."""
         raise CtrsqError(f"{type(self).__name__} defines no diffusion, so it cannot be simulated.")
 
     def next_state(self, t: Tensor, x: Tensor, a: Tensor, dt: Tensor, z: Tensor) -> Tensor:
-        """[B, d], in place of the Euler step, and so of `drift` and `diffusion`.
+        """The state after a step, `[B, d]`. It replaces `drift` and `diffusion`.
 
         dt [B] is always the env's own step, and z [B, noises] is standard normal.
         """
         raise CtrsqError(f"{type(self).__name__} defines no next_state.")
 
     def jump_rate(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        """[B, J]. In a step each kind happens at most once, independently, with chance rate·Δt."""
+        """The rate of each of J kinds of jump, `[B, J]`.
+
+        In a step each kind happens at most once, independently, with the chance rate·Δt.
+        """
         raise CtrsqError(f"{type(self).__name__} defines jump_size, so it needs a jump_rate too.")
 
     def jump_size(self, t: Tensor, x: Tensor, a: Tensor, u: Tensor) -> Tensor:
-        """[B, J, d], what each kind adds to the state. u [B, J] is uniform, for a random size."""
+        """What each kind of jump adds to the state, `[B, J, d]`. `u` is uniform, `[B, J]`."""
         raise CtrsqError(f"{type(self).__name__} defines jump_rate, so it needs a jump_size too.")
 
     def reward(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        """[B], a rate per unit of time."""
+        """What is earned per unit of time, `[B]`. By default it is 0."""
         return torch.zeros_like(t)
 
     def neutral_reward(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        """[B], a rate that counts at its mean, outside the risk measure.
+        """A reward per unit of time, `[B]`, that counts at its mean, outside the risk measure.
 
         The objective is E ∫ e^(−δt) neutral_reward dt, plus the measure of the outcome.
         """
         return torch.zeros_like(t)
 
     def terminal_reward(self, x: Tensor) -> Tensor:
-        """[B]."""
+        """What is earned at the horizon, `[B]`. By default it is 0."""
         return torch.zeros_like(x[:, 0])
 
     def draw_noise(self, out: Tensor, generator: torch.Generator | None) -> Tensor:

@@ -32,7 +32,8 @@ class Retirement(Env):
     each holding for the year ahead, with cash last. Wealth below zero is a debt, which grows as
     the last holding does, plus `debt_spread`. All money is real, and so are all rates.
 
-    The tutorial on retirement has the other arguments, for flows and for markets.
+    By default there is one stock beside cash, with the jump diffusion of Chen and Dang (2026). The
+    arguments from `mu` to `jump_down_rate` take one number, or a list with one for each asset.
 
     Args:
         x0: The savings at the start.
@@ -40,6 +41,33 @@ class Retirement(Env):
         min_withdrawal: What is withdrawn each year even on credit.
         max_withdrawal: The most that is worth withdrawing in a year.
         kappa: The weight κ of final wealth.
+        income: A pension or other income a year, as one amount or one for each withdrawal.
+        income_delay: The years from the first withdrawal until an income of one amount begins.
+        saving_years: The years before the first withdrawal.
+        contribution: What is paid in at the start of each of those years.
+        fee: The share of invested wealth that is lost each year.
+        debt_spread: The rate by which a debt grows faster than the last holding.
+        cash_rate: The rate that cash earns. With None there is no cash.
+        max_weight: The most that a holding may weigh, as a number, a list or a mapping by name.
+        assets: The assets' names. With `prices`, they are the ones to keep.
+        mu: The logarithm of the mean gross return in a year, with the jumps.
+        sigma: The volatility between jumps.
+        corr: The assets' correlation, apart from their jumps, as one number or a matrix.
+        jump_intensity: The mean number of jumps in a year.
+        jump_up_chance: The chance that a jump is upward.
+        jump_up_rate: The rate of the exponential size of an upward jump in the log price.
+        jump_down_rate: The same for a downward jump.
+        prices: A price file, whose returns are resampled in place of that model.
+        inflation: With `prices`, a rate a year, or a column or a file with a price index.
+        start: The first date of the prices to use.
+        end: The last date of the prices to use.
+        column: As for `read_prices`.
+        returns: As for `read_prices`.
+        date_order: As for `read_prices`.
+        decimal: As for `read_prices`.
+        duplicates: As for `read_prices`.
+        sheet: As for `read_prices`.
+        encoding: As for `read_prices`.
         history: What `prices` held, as a run stores it. Leave it unset.
 
     Examples:
