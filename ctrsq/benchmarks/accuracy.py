@@ -10,9 +10,10 @@ from ctrsq.benchmarks.meters import Clock, peak_megabytes
 from ctrsq.benchmarks.tables import gap_text, markdown
 from ctrsq.envs import Env
 from ctrsq.evaluation.problems import PROBLEMS
-from ctrsq.learning import Learner
+from ctrsq.logs.file import Log
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor
+from ctrsq.runs import job
 
 
 def run(folder: Folder, rows: Sequence[str], seeds: int, device: str) -> bool:
@@ -45,12 +46,12 @@ def measure(row: str, seed: int, device: str) -> dict[str, Any]:
 
 
 def train(
-    env: Env, risk: RiskMeasure, model: str, seed: int, device: str, **source: Any
+    env: Env, risk: RiskMeasure, model: str, seed: int, device: str, log: Log | None = None
 ) -> tuple[Actor, dict[str, Any]]:
     """The policy, and what it cost. The seconds count the pilot, but not the imports."""
     clock = Clock(device)
     start = clock()
-    learner = Learner(env, risk, model=model, seed=seed, device=device, **source)
+    learner = job.Job(env, risk, model, seed, device).learner(log)
     while not learner.done:
         learner.step()
     policy, seconds = learner.policy(), clock() - start

@@ -11,6 +11,7 @@ import torch
 from ctrsq import checks
 from ctrsq.benchmarks import (
     accuracy,
+    gallery,
     hard_rows,
     logs,
     outcomes,
@@ -115,9 +116,15 @@ def _parser() -> argparse.ArgumentParser:
 
     sub = command("logs", _logs, logs.__doc__)
     sub.add_argument("--episodes", type=int, nargs="+", default=logs.EPISODES, help="log sizes")
-    sub.add_argument("--seeds", type=int, default=3, help="how many seeds")
+    sub.add_argument("--seeds", type=int, default=3, help="how many logs of each size")
+    pick(sub, "--rows", logs.ROWS, "the problems")
+    sub.add_argument("--iterations", type=int, help="cut training short, to afford many logs")
+    sub.add_argument("--direct", action="store_true", help="take the paper's direct route")
 
     command("outcomes", _outcomes, outcomes.__doc__)
+
+    sub = command("gallery", _gallery, gallery.__doc__)
+    pick(sub, "--rows", list(gallery.EXAMPLES), "the problems")
     return parser
 
 
@@ -170,11 +177,18 @@ def _retirement(folder: Folder, options: argparse.Namespace) -> bool:
 
 def _logs(folder: Folder, options: argparse.Namespace) -> bool:
     sizes = [checks.count("--episodes", n, most=200_000) for n in dict.fromkeys(options.episodes)]
-    return logs.run(folder, sizes, _seeds(options), options.device)
+    rows, increments = _some("--rows", options.rows), "observed" if options.direct else "mirrored"
+    if (iterations := options.iterations) is not None:
+        checks.count("--iterations", iterations, most=10_000)
+    return logs.run(folder, sizes, _seeds(options), options.device, rows, iterations, increments)
 
 
 def _outcomes(folder: Folder, options: argparse.Namespace) -> bool:
     return outcomes.run(folder, options.device)
+
+
+def _gallery(folder: Folder, options: argparse.Namespace) -> bool:
+    return gallery.run(folder, _some("--rows", options.rows), options.device)
 
 
 def _seeds(options: argparse.Namespace) -> int:

@@ -15,11 +15,11 @@ from ctrsq.benchmarks.tables import gap_text, markdown
 from ctrsq.envs import Portfolio
 from ctrsq.evaluation.gap import measure_gap
 from ctrsq.evaluation.problems import PROBLEMS
-from ctrsq.evaluation.recording import simulate_log
 from ctrsq.evaluation.references import find_reference
 from ctrsq.evaluation.scoring import score_policies
+from ctrsq.logs.file import Log, read_log, write_log
+from ctrsq.logs.recording import simulate_log
 from ctrsq.risk import MeanVariance
-from ctrsq.rollout.log_file import Log, read_log, write_log
 
 LOGGED_ROW = "lq"
 TRAINING_CAP = 300.0

@@ -8,7 +8,6 @@ from pathlib import Path
 
 from ctrsq.envs import Env
 from ctrsq.errors import warn
-from ctrsq.evaluation.holdout import training_part
 from ctrsq.learning import Diverged, ranks
 from ctrsq.models import Policy
 from ctrsq.risk import RiskMeasure
@@ -66,7 +65,7 @@ def run_job(
 def _prepare(job: Job) -> Run:
     log = job.read_log()
     began = time.perf_counter()
-    learner = job.learner(log and training_part(log))
+    learner = job.learner(log)
     seconds = time.perf_counter() - began
     if log is not None:
         warn_of_still_actions(job, log)
