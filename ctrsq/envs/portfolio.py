@@ -112,6 +112,7 @@ class Portfolio(Env):
                 noises=assets,
                 held=range(1, len(self.holdings) + 1),
                 state_names=["wealth", *(f"weight_{name}" for name in self.holdings)],
+                action_names=self.holdings,
             )
         self._named_limits = {
             key: None if limits is None else {str(k): float(limit) for k, limit in limits.items()}

@@ -14,7 +14,7 @@ from ctrsq.models.features import GatedNetwork, level_off
 from ctrsq.models.network import Numbers
 from ctrsq.models.outlook import SUDDEN, Outlook
 from ctrsq.models.problem import Problem
-from ctrsq.models.quadratic import stiffness_from
+from ctrsq.models.quadratic import LEAST_STIFFNESS, stiffness_from
 from ctrsq.models.scales import Scales
 from ctrsq.models.thresholded import Thresholded
 from ctrsq.risk import RiskMeasure
@@ -22,6 +22,7 @@ from ctrsq.rollout import State
 
 BAND = 0.3  # units of action, from a band's middle to its edge, at first
 SLOPE = 0.05  # the unit of J's slope in a weight, as a share of the outcome's spread
+RESERVE = 4.0  # units of action, by which a band widens where q is as flat as it can be
 OWN = 0.5  # how readily a Newton step tells one holding from the others
 HALVINGS = 6  # of the range of the common shift; J is stationary in it, so few will do
 
@@ -122,9 +123,12 @@ class RebalancingQ(QFunction):
         own_curvature, own_kink = (OWN * self.own(state.t)).movedim(0, -1).chunk(2, -1)
         aim = scales.neutral_action + scales.action_offset + unit * middle.movedim(0, -1)
         stiffness = stiffness_from(scales, curvature[..., None] / 2 + own_curvature)
-        kinks = stiffness_from(scales, (kink + linear)[..., None] / 2) * (1 + own_kink).abs()
-        present, band = state.x[..., self.context.held], BAND * unit * kinks / stiffness
-        return Thresholded(scales, state, present, aim, band, self.stiffening * stiffness)
+        kink = stiffness_from(scales, (kink + linear)[..., None] / 2)
+        band = BAND * unit * kink * (1 + own_kink).abs() / stiffness
+        size = torch.maximum(kink, stiffness.mean(-1, keepdim=True)) / scales.rate_unit()
+        reserve = RESERVE * unit * (LEAST_STIFFNESS / size) ** 3
+        present = state.x[..., self.context.held]
+        return Thresholded(scales, state, present, aim, band, self.stiffening * stiffness, reserve)
 
     def stiffen(self, factor: Tensor) -> None:
         self.stiffening.mul_(factor.to(self.stiffening))

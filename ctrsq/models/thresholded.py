@@ -1,6 +1,7 @@
 """Action values for weights that cost something to change, whose peak is a soft threshold."""
 
 import math
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -19,6 +20,9 @@ class Thresholded(ActionValues):
     The `stiffness` κ, the `aim` y and the `band` b are [..., m]. Since the weights sum to 1, each
     aim is shifted by ν/κ, for one multiplier ν. A weight within b of its shifted aim is kept
     exactly, and any other is traded to the nearer edge of that band.
+
+    The mode's band is wider by `reserve`. That is for states where q is flat, as far from the tail
+    under CVaR, in which the policy would otherwise trade at random and pay for it.
     """
 
     def __init__(
@@ -29,11 +33,16 @@ class Thresholded(ActionValues):
         aim: Tensor,
         band: Tensor,
         stiffness: Tensor,
+        reserve: Tensor | float = 0.0,
     ) -> None:
         super().__init__(scales, state)
         self.present, self.aim, self.band, self.stiffness = present, aim, band, stiffness
         self.unit = scales.action_unit
-        self.mode = self._peak(aim.detach())
+        self._threshold = (band + reserve).detach()
+
+    @cached_property
+    def mode(self) -> Tensor:  # type: ignore[override]
+        return self._peak(self.aim.detach())
 
     def advantage(self, action: Tensor) -> Tensor:
         mode, present = self.mode, self.present
@@ -53,7 +62,10 @@ class Thresholded(ActionValues):
 
     def emphasis(self, action: Tensor, near: float) -> Tensor:
         distance = ((action - self.mode) / self.unit).square().mean(-1)
-        return 1 / (self.stiffness.detach().mean(-1) * (distance + near))
+        return 1 / (self.importance() * (distance + near))
+
+    def importance(self) -> Tensor:
+        return self.stiffness.detach().mean(-1)
 
     def sample(self, heat: Tensor, generator: torch.Generator | None) -> Tensor:
         """Where no grid covers the weights, the peak under a Gaussian change of the aim."""
@@ -71,7 +83,7 @@ class Thresholded(ActionValues):
     def _peak(self, aim: Tensor) -> Tensor:
         """A group's limits give bounds on its members, within which the whole is solved."""
         actions, rates = self.actions, 1 / self.stiffness
-        bands = _Bands(self.present, aim - self.band, aim + self.band, rates)
+        bands = _Bands(self.present, aim - self._threshold, aim + self._threshold, rates)
         low, high = (actions.clamp(torch.full_like(aim, sign * math.inf)) for sign in (-1, 1))
         for members, *limits in actions.sums[1:]:
             inside = aim.new_tensor([i in members for i in range(actions.size)])

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from ctrsq.envs import Env, Weights
+from ctrsq.models.rebalancing import held_weights
 from ctrsq.reports import plots
 from ctrsq.reports.env_sections import MOMENTS
 from ctrsq.rollout import Actor, Simulator, State, coarse_grid
@@ -29,10 +30,11 @@ def policy_picture(run: Run, simulate: bool) -> tuple[bytes, str]:
     actors: dict[str, Actor] = {"learned": run.learner.policy()}
     actors |= {"reference": run.reference.policy} if run.log is None and run.reference else {}
     visited = _simulated(run, actors["learned"]) if simulate and run.log is None else _recorded(run)
-    lines = [_lines(visited, component) for component in range(len(env.x0))]
+    weights = held_weights(run.learner.problem)
+    lines = [_lines(visited, component, weights) for component in range(len(env.x0))]
     # A weight has a pole at zero wealth, where the amount held is still smooth.
     amounts = _is_portfolio(env) and _nears_zero(lines[0])
-    pairs = _panels(actors["learned"], lines)
+    pairs = _panels(actors["learned"], lines, weights)
     columns = len(pairs) if len(pairs) <= 3 else 2 if len(pairs) == 4 else 3
     rows = math.ceil(len(pairs) / columns)
     with plots.figure(rows, columns, (9.0, 0.5 + 2.8 * rows)) as (drawing, axes):
@@ -49,6 +51,8 @@ def policy_picture(run: Run, simulate: bool) -> tuple[bytes, str]:
     if len(env.x0) > 1 or env.overrides("reward"):
         held = "at its median" if simulate and run.log is None else "0"
         caption += f" Other components of the state are at their medians, the reward so far {held}."
+    if weights:
+        caption += " Where a line follows the diagonal, no trade is made."
     if len(pairs) < env.actions.size * len(env.x0):
         caption += " Only the largest actions and the most telling components are shown."
     if "reference" not in actors:
@@ -79,17 +83,28 @@ def _recorded(run: Run) -> list[State]:
     return visited
 
 
-def _lines(visited: list[State], component: int) -> list[State]:
-    """For each time, states [POINTS] at the median but for one component, which spans its range."""
+def _lines(visited: list[State], component: int, weights: list[int]) -> list[State]:
+    """For each time, states [POINTS] at the median but for one component, which spans its range.
+
+    Held `weights` still sum to 1. They stay inside their bands, so their range is widened.
+    """
     levels = visited[0].x.new_tensor([0.02, 0.98])
     ends = torch.stack([states.x[:, component].nanquantile(levels) for states in visited])
     least = 0.15 * float(ends.max() - ends.min()) or 0.1 * float(ends.abs().max()) or 0.1
+    others = [index for index in weights if index != component]
+    if component in weights:
+        ends = torch.stack([ends.min().clamp(max=0), 1.5 * ends.max()]).expand_as(ends)
+        ends = ends.clamp(max=max(1.0, float(ends.max()) / 1.5))
     lines = []
     for states, (low, high) in zip(visited, ends.tolist(), strict=True):
         margin = max(0.0, least - (high - low)) / 2  # a component with no noise has no range
         middle = states.map(lambda field: field.nanmedian(0).values)
         line = middle.map(lambda field: field.expand(_POINTS, *field.shape).clone())
         line.x[:, component] = torch.linspace(low - margin, high + margin, _POINTS).to(line.x)
+        if others:
+            shares = line.x[:, others].abs() + 1e-6
+            missing = 1 - line.x[:, weights].sum(1, keepdim=True)
+            line.x[:, others] += missing * shares / shares.sum(1, keepdim=True)
         lines.append(line)
     return lines
 
@@ -102,9 +117,12 @@ def _nears_zero(lines: list[State]) -> bool:
     return any(line.x.min() < 0.1 * line.x.max() for line in lines)
 
 
-def _panels(policy: Actor, lines: list[list[State]]) -> list[tuple[int, int]]:
+def _panels(policy: Actor, lines: list[list[State]], weights: list[int]) -> list[tuple[int, int]]:
     """Pairs of an action's component and a state's: all of them, if they are few."""
     actions = torch.stack([policy(over_time[len(MOMENTS) // 2]) for over_time in lines])
+    if weights:  # each holding against its own present weight, and against wealth
+        shown = _largest(actions[0].abs().mean(0), MOST_PANELS // 2)
+        return [(action, weights[action]) for action in shown] + [(action, 0) for action in shown]
     components = _largest(actions.std(1).sum(-1), MOST_STATES)
     shown = _largest(actions.abs().mean((0, 1)), MOST_PANELS // len(components))
     return [(action, component) for action in shown for component in components]
