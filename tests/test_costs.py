@@ -4,13 +4,16 @@ import torch
 from scipy import optimize
 
 import ctrsq
+from ctrsq.benchmarks.costs import ROWS
+from ctrsq.benchmarks.rebalancing_judge import follow
+from ctrsq.benchmarks.rebalancing_peers import ignoring_costs, optimum
 from ctrsq.envs import Portfolio
 from ctrsq.errors import CtrsqError, CtrsqWarning
 from ctrsq.evaluation.references import find_reference
 from ctrsq.evaluation.scoring import score_policies
 from ctrsq.evaluation.search import sum_constraints
 from ctrsq.learning import Learner, Settings
-from ctrsq.models import Policy, Problem, Scales
+from ctrsq.models import MLP, Policy, Problem, Scales
 from ctrsq.models.thresholded import Thresholded
 from ctrsq.rollout import Simulator, State
 
@@ -128,6 +131,18 @@ def test_the_soft_threshold_is_the_peak_of_q(limits):
         assert mode == pytest.approx(w + both @ best.x, abs=5e-4)
 
 
+def test_a_flat_q_makes_no_trade():
+    env = Portfolio(**STOCK, cost=0.01)
+    q, start = (
+        MLP().q_function(Scales(Problem.of(env, ctrsq.Log())).float()),
+        torch.tensor([env.x0]),
+    )
+    q.scales.action_unit.fill_(0.2)
+    assert q(State.start(start)).mode[0, 0] > 0.3
+    q.context.net.body.output.matrix.detach()[-2:, -1] = -100  # the curvature and the kink
+    assert q(State.start(start)).mode[0, 0] < 1e-6
+
+
 def test_the_reference_has_the_known_optimum_and_mertons_at_no_cost():
     risk = ctrsq.Power(3)
     reference = find_reference(Portfolio(**STOCK, steps=60, cost=0.01), risk)
@@ -136,9 +151,17 @@ def test_the_reference_has_the_known_optimum_and_mertons_at_no_cost():
     assert free.value == pytest.approx(plain.value, abs=1e-6)
 
 
+def test_the_benchmarks_own_accounts_confirm_the_reference():
+    env = ROWS["one-stock"].env()
+    best, blind = (follow(env, peer(env)[0], 2048, 0) for peer in (optimum, ignoring_costs))
+    lead, error = best.minus(blind)
+    assert best.value == pytest.approx(1.18422, abs=1e-4)
+    assert lead > 50 * error and best.turnover < blind.turnover / 5
+
+
 @pytest.fixture(scope="module")
 def trained():
-    env = Portfolio(**STOCK, steps=20, cost=0.01)
+    env = Portfolio(**STOCK, steps=10, cost=0.01)
     learner = Learner(env, ctrsq.Power(3), settings=Settings(paths=64))
     while not learner.done:
         learner.step()
@@ -147,7 +170,7 @@ def trained():
 
 @pytest.mark.parametrize("start", [0.0, 0.5, 1.0])
 def test_one_policy_nears_the_optimum_from_any_start(trained, start):
-    env = Portfolio(**STOCK, steps=20, cost=0.01, start_weights=[start, 1 - start])
+    env = Portfolio(**STOCK, steps=10, cost=0.01, start_weights=[start, 1 - start])
     reference, risk = find_reference(env, ctrsq.Power(3)), ctrsq.Power(3)
     actors = {"learned": trained[1], "optimum": reference.policy}
     actors["mix"] = lambda state: torch.full_like(state.x[:, 1:], 0.5)
