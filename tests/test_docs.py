@@ -1,6 +1,7 @@
 """The docs' examples run, their links lead somewhere, and every key and name is explained."""
 
 import doctest
+import inspect
 import re
 import sys
 from importlib import import_module
@@ -76,6 +77,17 @@ def test_every_choice_and_key_is_in_the_docs():
         keys = set(yaml.safe_load(path.read_text(encoding="utf-8"))) - {"defaults"}
         missing += [f"{path.name}: {key}" for key in (keys | {path.stem}) - words]
     assert not missing
+
+
+@pytest.mark.parametrize("name", ctrsq.__all__)
+def test_the_reference_gives_a_public_names_arguments_and_an_example(name):
+    assert any(f"::: ctrsq.{name}\n" in text for text in TEXTS.values())
+    thing = getattr(ctrsq, name)
+    assert ">>> " in thing.__doc__
+    is_error = inspect.isclass(thing) and issubclass(thing, Exception)
+    arguments = set() if is_error else set(inspect.signature(thing).parameters)
+    explained = set(re.findall(r"^ +\**(\w+): ", thing.__doc__, re.MULTILINE))
+    assert not {argument for argument in arguments - explained if argument[0] != "_"}
 
 
 def test_the_gallery_gives_the_command_behind_each_envs_picture():
