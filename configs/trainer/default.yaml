@@ -7,3 +7,4 @@ exploration: 1.0      # a factor on how far exploratory actions stray
 entropy: 0.0          # the temperature; above 0, the soft normalisation replaces the hard one
 dtype: auto           # float32, float64, or auto: float64 where float32 would lose the steps
 checkpoint_every: 10  # iterations
+retries: 1            # further attempts of an open-ended run, while its gap estimate is large

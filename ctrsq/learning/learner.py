@@ -135,6 +135,14 @@ class Learner:
             "step_share": share,
         }
 
+    def retry(self, afresh: bool) -> None:
+        """Take full steps again, with more paths: from here, or `afresh` from a new pilot."""
+        schedule, episodes = self.schedule.again(), self.source.episodes
+        if afresh:
+            self._begin(self.like, schedule.attempt)
+            self.source.episodes += episodes
+        self.schedule, self._policy = schedule, None
+
     def policy(self) -> Policy:
         """Algorithm 1's policy as it stands. Later training does not change it."""
         if self._policy is None or self._policy[0] != self.iteration:
@@ -182,13 +190,13 @@ class Learner:
         return Observed(simulator, self.settings.exploration)
 
     @torch.no_grad()
-    def _begin(self, like: Tensor) -> Extent:
+    def _begin(self, like: Tensor, attempt: int = 1) -> Extent:
         """Build the models, and find the problem's units and a first budget on pilot episodes."""
-        own_seed = np.random.SeedSequence([self.seed, ranks.rank()]).generate_state(1)[0]
+        own_seed = np.random.SeedSequence([self.seed, ranks.rank()]).generate_state(attempt)[-1]
         self.source = self._make_source(like, int(own_seed))
+        self.schedule = Schedule(self.source.iterations(self.model))
         most = self.source.most_paths * ranks.count()
         checks.count("trainer.paths, for a problem of this size,", self._paths(), most=most)
-        self.schedule = Schedule(self.source.iterations(self.model))
         self.scales = Scales(self.problem).to(like)
         with torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(self.seed)
@@ -219,7 +227,8 @@ class Learner:
         self.source.find_action_units(self.risk, self.scales)
 
     def _paths(self) -> int:
-        return self.settings.paths or self.source.paths
+        usual = self.source.paths * min(self.schedule.attempt, 2)
+        return self.settings.paths or min(usual, self.source.most_paths * ranks.count())
 
     def _layers(self) -> list[Layer]:
         return layers_of(self.value) + layers_of(self.q)

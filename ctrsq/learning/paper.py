@@ -65,6 +65,7 @@ class PaperSettings(Settings):
     checkpoint_every: int = 100
     # The algorithm leaves no choice in these.
     paths: int | None = field(default=1, init=False)
+    retries: int = field(default=0, init=False)
     learning_rate: float = field(default=1.0, init=False)
     increments: str = field(default="observed", init=False)
     exploration: float = field(default=1.0, init=False)

@@ -28,6 +28,8 @@ class Schedule:
     stride: float = 1.0  # a factor on the spread of the budgets
     heading: float = 0.0  # the last move of the budget, as a share of the longest allowed
     misfit: float = 0.0  # see Source.misfit; a running mean
+    attempt: int = 1
+    began: int = 0  # the iteration at which this attempt did
 
     @property
     def iteration(self) -> int:
@@ -37,7 +39,7 @@ class Schedule:
     def end(self) -> int:
         """The last iteration, as far as it is known."""
         if self.turn is None:
-            return max(self.least, self.iteration + 1) + self.least
+            return max(self.began + self.least, self.iteration + 1) + self.least
         return self.turn + self.averaging
 
     @property
@@ -47,6 +49,10 @@ class Schedule:
             return 1.0
         averaged = (self.iteration - self.turn) / self.averaging
         return FINAL_SHARE ** min(averaged, 1) / max(averaged, 1)
+
+    def again(self) -> "Schedule":
+        """The next attempt's, which goes on counting the iterations."""
+        return Schedule(self.least, self.plans, attempt=self.attempt + 1, began=self.iteration)
 
     def adapt_stride(self, heading: float) -> None:
         """Widen the budgets while the search keeps running into the same end of them."""
@@ -59,12 +65,12 @@ class Schedule:
         self.misfit = (self.misfit + misfit) / 2
         thorough = self.misfit > EXACT
         least = max(self.least, THOROUGH_FULL if thorough else 2 * WINDOW)
-        if self.turn is not None or self.iteration < least:
+        if self.turn is not None or self.iteration < self.began + least:
             return
         series = list(zip(*self.plans[-2 * WINDOW :], strict=True))
         unit = spread * (THOROUGH_DRIFT if thorough else 1)
         self.settled = all(map(_is_steady, series, (share * unit for share in DRIFT)))
-        if self.settled or self.iteration >= max(PATIENCE, 2 * self.least):
+        if self.settled or self.iteration >= self.began + max(PATIENCE, 2 * self.least):
             noise = _jitter(series[1][WINDOW:]) / (CALM * spread)
             drawn_out = THOROUGH_AVERAGING if thorough else round(self.least * noise**0.5)
             self.turn, self.averaging = self.iteration, max(self.least, min(drawn_out, LONGEST))

@@ -25,6 +25,8 @@ class Settings:
         dtype: "float32", "float64", or "auto", which takes float64 where float32 would lose the
             steps to rounding.
         checkpoint_every: The iterations between checkpoints.
+        retries: How often an open-ended run may train again, if its gap estimate is large. Each
+            retry has twice the paths of the first attempt, unless `paths` is set.
 
     Examples:
         Pass it to `train` as `trainer`.
@@ -41,6 +43,7 @@ class Settings:
     entropy: float = 0.0
     dtype: str = "auto"
     checkpoint_every: int = 10
+    retries: int = 1
 
     def __post_init__(self) -> None:
         for name, most in (
@@ -51,6 +54,8 @@ class Settings:
             if getattr(self, name) is not None or name == "checkpoint_every":
                 whole = checks.count(f"trainer.{name}", getattr(self, name), most=most)
                 object.__setattr__(self, name, whole)
+        retries = checks.count("trainer.retries", self.retries, least=0, most=100)
+        object.__setattr__(self, "retries", retries)
         checks.number("trainer.learning_rate", self.learning_rate, above=0)
         checks.number("trainer.exploration", self.exploration, above=0)
         checks.number("trainer.entropy", self.entropy, least=0)

@@ -77,6 +77,12 @@ class TrainingBar(Listener):
         self.close()
         say("Scoring the policy", stderr=True)
 
+    def retrying(self, run: Run) -> None:
+        attempt = f"attempt {run.learner.schedule.attempt} of {run.job.trainer.retries + 1}"
+        say(f"The gap estimate is large, so training goes on: {attempt}", stderr=True)
+        if self.bar.console.is_terminal:
+            self.bar.start()
+
     def close(self) -> None:
         if self.bar.live.is_started:
             self.bar.stop()

@@ -26,6 +26,7 @@ def save(run: Run, folder: Path) -> None:
             "config": run.job.config,
             "history": run.history,
             "train_seconds": run.train_seconds,
+            "earlier": run.earlier,
             "policy_file": _policy_file(run.learner),
         }
         storage.save(folder / CHECKPOINT, "checkpoint", content)
@@ -39,6 +40,7 @@ def restore(run: Run, checkpoint: dict[str, Any]) -> None:
     run.learner.load_state_dict(checkpoint["learner"])
     torch.set_rng_state(checkpoint["global_generators"][ranks.rank()])
     run.history, run.train_seconds = checkpoint["history"], checkpoint["train_seconds"]
+    run.earlier = checkpoint.get("earlier")
 
 
 def save_policy(run: Run, folder: Path) -> None:

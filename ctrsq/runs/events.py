@@ -22,6 +22,7 @@ class Run:
     description: dict[str, Any]
     history: list[Row] = field(default_factory=list)  # from iteration 0
     train_seconds: float = 0.0  # the pilot and the iterations; no scoring, and no files
+    earlier: dict[str, Any] | None = None  # the best attempt so far, while another is under way
 
     @property
     def can_simulate(self) -> bool:
@@ -44,6 +45,9 @@ class Listener:
 
     def trained(self, run: Run) -> None:
         """Training has ended, and scoring begins."""
+
+    def retrying(self, run: Run) -> None:
+        """The gap estimate was large, so training goes on, and `trained` will be called again."""
 
     def scored(self, run: Run, scores: dict[str, Score], summary: dict[str, Any]) -> None:
         """`scores` holds each policy's `Score`. The summary is written once this returns."""

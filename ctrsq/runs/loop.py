@@ -8,10 +8,11 @@ from pathlib import Path
 
 from ctrsq.envs import Env
 from ctrsq.errors import warn
+from ctrsq.evaluation.scoring import Score
 from ctrsq.learning import Diverged, ranks
 from ctrsq.models import Policy
 from ctrsq.risk import RiskMeasure
-from ctrsq.runs import checkpoints
+from ctrsq.runs import checkpoints, retries
 from ctrsq.runs import folder as files
 from ctrsq.runs.events import Listener, Row, Run
 from ctrsq.runs.evidence import warn_of_still_actions
@@ -54,8 +55,7 @@ def run_job(
             loop = _Loop(run, folder, listeners if ranks.rank() == 0 else ())
             for listener in loop.listeners:
                 stack.callback(listener.close)
-            loop.train()
-            summary = on_first_rank(loop.finish)
+            summary = loop.complete()
     if not summary["converged"]:
         warn(f"The run has not converged. {' '.join(summary['doubts'])}")
     value_function = run.learner.value.state_dict(), job.env, job.risk
@@ -90,32 +90,67 @@ class _Loop:
     def __init__(self, run: Run, folder: Path | None, listeners: Sequence[Listener]) -> None:
         self.run, self.folder, self.listeners = run, folder, listeners
         self.monitor = Monitor(run) if folder is not None or listeners else None
+        self.scores: dict[str, Score] = {}  # the latest, in the first process
 
-    def train(self) -> None:
+    def complete(self) -> Summary:
+        """Train and score, and again while the gap estimate is large and retries are left."""
+        run = self.run
+        self._train(first=True)
+        summary = self._best_so_far()
+        while retries.deserves_another(run, summary):
+            retries.begin_another(run, summary)
+            for listener in self.listeners:
+                listener.retrying(run)
+            self._train(first=False)
+            summary = self._best_so_far()
+        on_first_rank(lambda: self._publish(summary))
+        return summary
+
+    def _train(self, first: bool) -> None:
         run, learner = self.run, self.run.learner
         with StopRequest(enabled=self.folder is not None) as stop:
-            if not run.history:
-                self._record({"budget": learner.plan.budget, "value": learner.plan.value})
-            self._save()
-            if self.folder is not None and ranks.rank() == 0:
-                checkpoints.save_config(run, self.folder)
-            for listener in self.listeners:
-                listener.started(run)
-            while not learner.done and not stop.agreed(learner.like):
-                self._step()
+            if first:
+                self._start()
+            try:
+                while not learner.done and not stop.agreed(learner.like):
+                    self._step()
+            except Diverged:
+                if run.earlier is None:
+                    raise
+                retries.take_back(run)
             self._save()
 
-    def finish(self) -> Summary:
-        if self.folder is not None:
-            checkpoints.save_policy(self.run, self.folder)
+    def _start(self) -> None:
+        run, plan = self.run, self.run.learner.plan
+        if not run.history:
+            self._record({"budget": plan.budget, "value": plan.value})
+        self._save()
+        if self.folder is not None and ranks.rank() == 0:
+            checkpoints.save_config(run, self.folder)
+        for listener in self.listeners:
+            listener.started(run)
+
+    def _best_so_far(self) -> Summary:
         for listener in self.listeners:
             listener.trained(self.run)
-        scores, summary = summarize(self.run)
+        summary = on_first_rank(self._score)
+        if retries.is_worse(self.run, summary):
+            retries.take_back(self.run)
+            self._save()
+            summary = on_first_rank(self._score)
+        return summary
+
+    def _score(self) -> Summary:
+        if self.folder is not None:
+            checkpoints.save_policy(self.run, self.folder)
+        self.scores, summary = summarize(self.run)
+        return summary
+
+    def _publish(self, summary: Summary) -> None:
         for listener in self.listeners:
-            listener.scored(self.run, scores, summary)
+            listener.scored(self.run, self.scores, summary)
         if self.folder is not None:
             files.write_json(self.folder / files.SUMMARY, summary)
-        return summary
 
     def _step(self) -> None:
         run, began, episodes = self.run, time.perf_counter(), self.run.learner.episodes

@@ -68,6 +68,7 @@ def _training(run: Run) -> Summary:
         "budget": learner.plan.budget,
         "episodes": learner.episodes,
         "iterations": learner.iteration,
+        "attempts": learner.schedule.attempt,
         "train_seconds": run.train_seconds,
         "env": run.description["env"],
         "market": getattr(run.job.env, "market_facts", None),

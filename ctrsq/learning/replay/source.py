@@ -164,6 +164,7 @@ class Replayed(Simulated):
             "parents": list(self.explorer.parents or ()),
             "shares": self.explorer.shares,
             "accepted": self.accepted,
+            "rough": self.rough,
             "errors": self.density.errors,
             "velocities": [self.fitter.of_value.velocity, self.fitter.of_q.velocity],
         }
@@ -179,6 +180,7 @@ class Replayed(Simulated):
 
         self.progress, self.accepted = Progress(**state["progress"]), placed(state["accepted"])
         self.explorer.parents = State(*placed(state["parents"]))
+        self.rough = state.get("rough", self.rough)
         self.density.errors = state.get("errors", self.density.errors).to(self.like.device)
         self.explorer.shares = state["shares"].to(self.like.device)
         self.fitter.of_value.velocity, self.fitter.of_q.velocity = map(placed, state["velocities"])
