@@ -14,7 +14,7 @@ from ctrsq.benchmarks.main import main
 from ctrsq.benchmarks.problems import draws, families
 from ctrsq.benchmarks.problems.dice import Dice
 from ctrsq.benchmarks.problems.formulas import Formulas, noise_of
-from ctrsq.benchmarks.problems.hard import ROWS
+from ctrsq.benchmarks.problems.hard import RACED, ROWS
 from ctrsq.benchmarks.problems.lattice import Lattice
 from ctrsq.benchmarks.problems.regulator import Regulator
 from ctrsq.benchmarks.problems.solution import Solved
@@ -83,6 +83,26 @@ def test_a_disguise_changes_only_the_units():
     assert outcomes[0] == pytest.approx(outcomes[1] * disguise.money, rel=1e-5)
 
 
+@pytest.mark.parametrize("seed", [3, 11, 19], ids=["limits", "costs", "jumps"])
+def test_a_disguise_keeps_exact_steps_jumps_and_limits(seed, monkeypatch):
+    monkeypatch.setattr(Lattice, "solve", lambda self, tables: None)
+    saved = {"risk": ctrsq.Linear().spec(), "tables": {}}
+    _, plain, disguise, _ = draws.draw(seed, saved)
+    units = torch.tensor([30.0, 0.02]).double()[-len(plain.env.x0) :]
+    disguise = type(disguise)(0 * units, units.diag(), units[-1:], money=7.0, time=3.0)
+    seen, outcomes = constant(0.1 * disguise.action_units), []
+    for env, actor in ((disguise.env(plain.env), seen), (plain.env, disguise.plain_policy(seen))):
+        simulator = Simulator(env, dtype=torch.float64)
+        outcomes.append(simulator.outcomes(actor, simulator.start(16)))
+    assert outcomes[0] == pytest.approx(outcomes[1] * 7, rel=1e-5)
+
+
+def test_the_best_hedge_of_a_call_with_costs_attains_its_stated_price():
+    solved = RACED["call-costs"].solved()
+    assert solved.solution.optimum == pytest.approx(-3.005, abs=5e-4)
+    assert solved.score(solved.optimal_policy, 512)[0] == pytest.approx(-3.005, abs=0.002)
+
+
 def test_an_optimum_is_solved_once_and_a_trial_is_judged_by_it(tmp_path, monkeypatch):
     optima.prepare(Folder(tmp_path), [33, "washboard"])
     monkeypatch.setattr(Lattice, "_induce", None)
@@ -149,3 +169,12 @@ def test_runaways_are_counted(monkeypatch, tmp_path, push, runaways):
     monkeypatch.setattr(trials.storage, "read", lambda path, kind: {"policy": push})
     monkeypatch.setattr(ctrsq.Policy, "from_data", lambda data: constant(torch.tensor([data])))
     assert trials.runaways("row", 0, 50, tmp_path)["runaways"] == runaways
+
+
+@pytest.mark.parametrize(("objective", "status"), [(-1.92, 0), (-1.94, 1), (None, 1)])
+def test_a_desk_is_held_to_its_target(tmp_path, capsys, objective, status):
+    arguments = {"row": "heston-50", "seed": 0, "paths": 1_000_000, "objective": objective}
+    store(tmp_path, "desks_heston-50_0", None, True, **arguments)
+    command = ["desks", "--folder", str(tmp_path), "--rows", "heston-50", "--seeds", "1"]
+    assert main(command) == status
+    assert table(capsys)[2][4] == ["yes", "MISS"][status]

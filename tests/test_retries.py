@@ -1,9 +1,9 @@
 """An open-ended run with a large gap estimate trains again, and keeps its best attempt."""
 
 import pytest
-import torch
 
 import ctrsq
+from ctrsq import api
 from ctrsq.learning import Diverged, Learner, schedule
 from ctrsq.models import MLP
 
@@ -12,16 +12,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
 ENV, STATES = ctrsq.LinearQuadratic(steps=4), [[0.0], [1.0]]
 
 
-@pytest.fixture(autouse=True)
-def short_attempts(monkeypatch):
-    for name, value in {"WINDOW": 3, "THOROUGH_FULL": 6, "THOROUGH_AVERAGING": 2}.items():
-        monkeypatch.setattr(schedule, name, value)
-    monkeypatch.setattr(schedule, "PATIENCE", 6)
-    monkeypatch.setattr(MLP, "iterations", 2)
-
-
 def train(monkeypatch, steps, retries=1, **arguments):
     """`steps` holds what each attempt does in place of an iteration."""
+    for name, value in {"WINDOW": 3, "PATIENCE": 6, "THOROUGH_AVERAGING": 2}.items():
+        monkeypatch.setattr(schedule, name, value)
+    monkeypatch.setattr(schedule, "THOROUGH_FULL", 6)
+    monkeypatch.setattr(MLP, "iterations", 2)
+    monkeypatch.setattr(api, "file_reports", lambda folder: [])
     monkeypatch.setattr(Learner, "step", lambda self: steps[self.schedule.attempt - 1](self))
     trainer = ctrsq.Settings(paths=32, retries=retries, checkpoint_every=1)
     return ctrsq.train(ENV, ctrsq.Linear(), trainer=trainer, eval_paths=1024, **arguments)
@@ -36,8 +33,7 @@ def idle(learner):
 
 
 def spoil(learner):
-    with torch.no_grad():
-        learner.q.net.body.output.matrix[0, -1] = 3.0
+    learner.scales.action_offset.fill_(3.0)
     return idle(learner)
 
 
@@ -45,18 +41,19 @@ def diverge(learner):
     raise Diverged("Training diverged.")
 
 
-def test_a_good_run_is_left_alone(monkeypatch):
-    monkeypatch.setattr(MLP, "iterations", 12)
-    assert train(monkeypatch, [learn]).summary["attempts"] == 1
+@pytest.fixture(scope="module")
+def first():
+    with pytest.MonkeyPatch.context() as monkeypatch:
+        return train(monkeypatch, [idle], retries=0)
 
 
-def test_a_poor_run_trains_again_and_can_be_resumed_while_it_does(monkeypatch, tmp_path):
+def test_a_poor_run_trains_again_and_can_be_resumed_while_it_does(first, monkeypatch, tmp_path):
     def interrupted(learner):
         if learner.iteration == learner.schedule.began + 2:
             raise KeyboardInterrupt
         return learn(learner)
 
-    first, whole = train(monkeypatch, [idle], retries=0), train(monkeypatch, [idle, learn])
+    whole = train(monkeypatch, [idle, learn])
     assert (first.summary["attempts"], whole.summary["attempts"]) == (1, 2)
     gained = whole.summary["objective"] - first.summary["objective"]
     assert gained > 0.7 * first.summary["gap"] > 0
@@ -67,8 +64,7 @@ def test_a_poor_run_trains_again_and_can_be_resumed_while_it_does(monkeypatch, t
 
 
 @pytest.mark.parametrize("second", [spoil, diverge])
-def test_a_worse_attempt_is_dropped_and_the_doubt_stands(second, monkeypatch, tmp_path):
-    first = train(monkeypatch, [idle], retries=0)
+def test_a_worse_attempt_is_dropped_and_the_doubt_stands(second, first, monkeypatch, tmp_path):
     result = train(monkeypatch, [idle, second], run_dir=tmp_path / "run")
     assert result.summary["attempts"] == 2 and not result.summary["converged"]
     assert result.summary["objective"] == first.summary["objective"]

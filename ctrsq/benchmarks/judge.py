@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from ctrsq.benchmarks import optima
-from ctrsq.benchmarks.problems.hard import ROWS
+from ctrsq.benchmarks.problems.hard import RACED
 from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError
 from ctrsq.evaluation.gap import measure_gap
@@ -86,7 +86,7 @@ class HardJudge(BaseJudge):
     def __init__(self, row: str, folder: Path) -> None:
         self.solved, _, self.optimum = optima.load(folder, row)
         env, risk, budget = self.solved.env, self.solved.risk, self.solved.solution.budget
-        super().__init__(env, risk, budget, ROWS[row].allowed_share)
+        super().__init__(env, risk, budget, RACED[row].allowed_share)
 
     def score(self, actor: Actor, paths: int, seed: int) -> Point:
         value, se = self.solved.score(actor, paths // REPLAY_COST, seed)

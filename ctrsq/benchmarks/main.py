@@ -11,6 +11,7 @@ import torch
 from ctrsq import checks
 from ctrsq.benchmarks import (
     accuracy,
+    desks,
     gallery,
     hard_rows,
     logs,
@@ -28,9 +29,11 @@ from ctrsq.benchmarks.problems import hard
 from ctrsq.errors import CtrsqError
 from ctrsq.evaluation.problems import PROBLEMS
 
+PFHEDGE = "pip install --no-deps pfhedge==0.23.0 tqdm"  # its own pins would replace NumPy 2
+
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """The exit status: 1 for a failed job or a missed accuracy or hard row, 2 for bad input."""
+    """The exit status: 1 for a failed job or a missed target, 2 for bad input."""
     options = _parser().parse_args(argv)
     try:
         _check_device(options.device)
@@ -109,6 +112,11 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--first", type=int, default=0, help="the seed of the first draw")
     sub.add_argument("--draws", type=int, default=45, help="how many draws")
 
+    sub = command("desks", _desks, desks.__doc__)
+    pick(sub, "--rows", list(desks.ROWS), "the problems")
+    sub.add_argument("--seeds", type=int, default=3, help="how many seeds")
+    sub.add_argument("--paths", type=int, default=desks.PATHS, help="to score a Heston hedge on")
+
     sub = command("retirement", _retirement, retirees.__doc__)
     pick(sub, "--rows", list(retirees.ROWS), "the problems")
     sub.add_argument("--seeds", type=int, default=5, help="how many seeds")
@@ -133,6 +141,9 @@ def _race(folder: Folder, options: argparse.Namespace) -> bool:
         _require("stable_baselines3")
     cap = checks.number("--cap", options.cap, above=0)
     only, rows = list(dict.fromkeys(options.only)), _some("--rows", options.rows)
+    if find_spec("pfhedge") is None and "call-costs" in rows:
+        print(f"Leaving pfhedge out, as it is not installed: {PFHEDGE}", file=sys.stderr)
+        only = [solver for solver in only if solvers.MODULES[solver] != "pfhedge"]
     return race.run(folder, only, rows, _seeds(options), cap, options.device)
 
 
@@ -167,6 +178,11 @@ def _random(folder: Folder, options: argparse.Namespace) -> bool:
     first = checks.count("--first", options.first, least=0, most=2**32)
     draws = checks.count("--draws", options.draws, most=10_000)
     return random_draws.run(folder, range(first, first + draws), options.device)
+
+
+def _desks(folder: Folder, options: argparse.Namespace) -> bool:
+    paths = checks.count("--paths", options.paths, least=100, most=20_000_000)
+    return desks.run(folder, _some("--rows", options.rows), _seeds(options), paths, options.device)
 
 
 def _retirement(folder: Folder, options: argparse.Namespace) -> bool:

@@ -15,7 +15,7 @@ from ctrsq import storage
 from ctrsq.benchmarks.jobs import Folder
 from ctrsq.benchmarks.problems.disguise import Disguise
 from ctrsq.benchmarks.problems.draws import draw
-from ctrsq.benchmarks.problems.hard import ROWS
+from ctrsq.benchmarks.problems.hard import RACED
 from ctrsq.benchmarks.problems.solution import Solved, Tables
 from ctrsq.evaluation.baseline import constant
 
@@ -82,7 +82,7 @@ def load(folder: Path, name: Name) -> tuple[Solved, Disguise | None, Optimum]:
     stored = storage.read(_file(folder, name), KIND)
     optimum = Optimum(**stored["optimum"])
     if isinstance(name, str):
-        return ROWS[name].solved(stored["saved"]["tables"]), None, optimum
+        return RACED[name].solved(stored["saved"]["tables"]), None, optimum
     drawn = draw(name, stored["saved"])
     return drawn.plain, drawn.disguise, optimum
 
@@ -92,8 +92,8 @@ def _solve_and_store(folder: Path, name: Name) -> None:
     torch.set_num_threads(1)
     if isinstance(name, str):
         tables: Tables = {}
-        description, solved, saved = name, ROWS[name].solved(tables), {"tables": tables}
-        baseline = ROWS[name].constant
+        description, solved, saved = name, RACED[name].solved(tables), {"tables": tables}
+        baseline = RACED[name].constant
     else:
         description, solved, _, saved = draw(name)
         baseline = solved.score(constant(solved.best_constant()), CONSTANT_PATHS)[0]

@@ -6,11 +6,12 @@ from pathlib import Path
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from ctrsq.benchmarks.problems.hard import ROWS
+from ctrsq.benchmarks.problems.hard import RACED
 from ctrsq.benchmarks.standings import NAMES, Field
 from ctrsq.storage import atomic
 
 COLOURS = {"ctrsq": "#0072B2", "backprop": "#009E73", "ppo": "#E69F00", "sac": "#CC79A7"}
+COLOURS |= {"pfhedge": "#D55E00", "pfhedge_band": "#56B4E9"}
 ACROSS = 3  # panels
 FLOOR, CEILING = 1e-5, 10.0  # below the floor a gap is lost in its error
 
@@ -31,13 +32,13 @@ def plot_race(field: Field, path: Path) -> None:
                 )
         allowed = panel.axhline(heat["allowed_gap"], color="0.3", linestyle="--", linewidth=1)
         panel.set(title=row, xlabel="Seconds, start-up included")
-        panel.set_ylabel("Gap, as a share of the gain" if row in ROWS else "Gap to the optimum")
+        panel.set_ylabel("Gap, as a share of the gain" if row in RACED else "Gap to the optimum")
         panel.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
         panel.xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         panel.xaxis.set_minor_formatter(NullFormatter())
         panel.spines[["top", "right"]].set_visible(False)
         panel.grid(alpha=0.25)
     legend["Gap allowed"] = allowed
-    figure.legend(legend.values(), legend, loc="outside upper center", ncols=5, frameon=False)
+    figure.legend(legend.values(), legend, loc="outside upper center", ncols=4, frameon=False)
     with atomic(path) as scratch:
         figure.savefig(scratch, format="png", dpi=130)

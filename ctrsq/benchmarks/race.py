@@ -1,4 +1,4 @@
-"""The race to a small gap: ctrsq, Stable-Baselines3 and backpropagation through the simulator."""
+"""The race to a small gap: ctrsq against backpropagation, Stable-Baselines3 and pfhedge."""
 
 from collections.abc import Sequence
 
@@ -6,9 +6,13 @@ from ctrsq.benchmarks import optima, standings
 from ctrsq.benchmarks.jobs import Folder, Job
 from ctrsq.benchmarks.problems import hard
 
-ROWS = ("paper-mlp", "cvar", "execution", *hard.ROWS)
+PEERS = (  # that have been tuned for each row
+    dict.fromkeys(["paper-mlp", "cvar", "execution"], ("backprop", "ppo", "sac"))
+    | dict.fromkeys(hard.ROWS, ("backprop",))
+    | {"call-costs": ("pfhedge", "pfhedge_band")}
+)
+ROWS = tuple(PEERS)
 STEPS = 50  # but a hard row keeps its own
-HARD_SOLVERS = ("ctrsq", "backprop")  # the others have not been tuned for the hard rows
 OVERTIME = {"backprop": 2.0}  # only its time to the allowed gap is compared
 
 
@@ -16,19 +20,17 @@ def run(
     folder: Folder, solvers: Sequence[str], rows: Sequence[str], seeds: int, cap: float, device: str
 ) -> bool:
     """Run the jobs that are missing, then report on all that the folder holds."""
-    if set(solvers) & set(HARD_SOLVERS):
-        optima.prepare(folder, [row for row in rows if row in hard.ROWS])
+    heats = [(s, row) for s in solvers for row in rows if s in ("ctrsq", *PEERS[row])]
+    optima.prepare(folder, list(dict.fromkeys(row for _, row in heats if row in hard.RACED)))
     jobs = [
         Job(
             f"race_{row}_{solver}_{seed}",
             "heat.run",
             {"solver": solver, "row": row, "seed": seed, "cap": cap, "device": device}
-            | {"steps": None if row in hard.ROWS else STEPS, "overtime": OVERTIME.get(solver)},
+            | {"steps": None if row in hard.RACED else STEPS, "overtime": OVERTIME.get(solver)},
         )
         for seed in range(seeds)  # outermost, so that a race cut short still has every entrant
-        for solver in solvers
-        for row in rows
-        if row not in hard.ROWS or solver in HARD_SOLVERS
+        for solver, row in heats
     ]
     complete = all(folder.run(jobs))
     records = folder.records("race_")

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from ctrsq.benchmarks import gaps, optima
 from ctrsq.benchmarks.jobs import Folder, Job, Record
-from ctrsq.benchmarks.problems.draws import FAMILIES
+from ctrsq.benchmarks.problems.draws import FAMILIES, family_of
 from ctrsq.benchmarks.tables import markdown
 
 QUANTILES = {"Median": 0.5, "75%": 0.75, "90%": 0.9, "Worst": 1.0}
@@ -34,8 +34,8 @@ def _problem(record: Record) -> str:
 
 def _distribution(records: Sequence[Record]) -> str:
     groups = {"all": list(records)} | {
-        family.__name__.replace("_", " "): [r for r in records if r["draw"] % len(FAMILIES) == i]
-        for i, family in enumerate(FAMILIES)
+        family.__name__.replace("_", " "): [r for r in records if family_of(r["draw"]) is family]
+        for family in FAMILIES
     }
     lines = [
         [name, of, *_quantiles(sorted(gaps.share(record, of) for record in group))]

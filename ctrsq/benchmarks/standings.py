@@ -10,6 +10,7 @@ from ctrsq.benchmarks.tables import gap_text, markdown
 
 Field = dict[str, dict[str, list[Record]]]  # by row, then by solver, a record a seed
 NAMES = {"ctrsq": "ctrsq", "backprop": "Backpropagation", "ppo": "SB3 PPO", "sac": "SB3 SAC"}
+NAMES |= {"pfhedge": "pfhedge", "pfhedge_band": "pfhedge with a band"}
 
 
 def group(records: Sequence[Record], rows: Sequence[str]) -> Field:

@@ -26,7 +26,7 @@ RUNAWAY = 50.0  # spreads of the optimal outcome, below the optimum
 
 def hard(row: str, seed: int, device: str, folder: Path) -> Record:
     """The solution is loaded after training, so that it adds nothing to the peak memory."""
-    policy, record = _train(ROWS[row].env(), ROWS[row].risk, seed, device)
+    policy, record = train(ROWS[row].env(), ROWS[row].risk, seed, device)
     solved, _, optimum = optima.load(folder, row)
     if policy is not None:
         storage.save(
@@ -38,7 +38,7 @@ def hard(row: str, seed: int, device: str, folder: Path) -> Record:
 def random(draw: int, device: str, folder: Path) -> Record:
     solved, disguise, optimum = optima.load(folder, draw)
     assert disguise is not None
-    policy, record = _train(disguise.env(solved.env), disguise.risk(solved.risk), 0, device)
+    policy, record = train(disguise.env(solved.env), disguise.risk(solved.risk), 0, device)
     for key in ("gap_estimate", "gap_estimate_se"):
         record[key] = record[key] and record[key] / disguise.money
     return record | _judge(solved, optimum, policy and disguise.plain_policy(policy), 0)
@@ -62,7 +62,7 @@ def runaways(row: str, seed: int, paths: int, folder: Path) -> Record:
     }
 
 
-def _train(
+def train(
     env: ctrsq.Env, risk: ctrsq.risk.RiskMeasure, seed: int, device: str
 ) -> tuple[ctrsq.Policy | None, Record]:
     """A summary's `train_seconds` are wall seconds, so they give only training's share."""
@@ -77,7 +77,7 @@ def _train(
     except ctrsq.CtrsqError as error:
         policy, summary = None, {"converged": False, "doubts": [str(error)]}
     seconds, wall = clock() - start, time.perf_counter() - wall
-    kept = ("converged", "doubts", "gap_estimate", "gap_estimate_se", "model", "iterations")
+    kept = ("converged", "doubts", "gap_estimate", "gap_estimate_se", "iterations", "attempts")
     return policy, {key: summary.get(key) for key in kept} | {
         "seconds": seconds,
         "train_seconds": seconds * summary.get("train_seconds", wall) / wall,

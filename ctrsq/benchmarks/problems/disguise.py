@@ -13,7 +13,10 @@ from ctrsq.rollout import Actor, State
 
 @dataclass(frozen=True)
 class Disguise:
-    """The user's state is origin + x·basis, and the action, money and time are multiples."""
+    """The user's state is origin + x·basis, and the action, money and time are multiples.
+
+    A state that holds or limits the action must have the action's unit, and no origin.
+    """
 
     origin: Tensor  # [d]
     basis: Tensor  # [d, d]
@@ -37,16 +40,29 @@ class Disguise:
             rotated = not self.basis.equal(self.basis.diag().diag())
             return basis.T * loadings[:, None] if rotated else basis.diag() * loadings
 
+        def next_state(t: Tensor, x: Tensor, a: Tensor, dt: Tensor, z: Tensor) -> Tensor:
+            moved = plain.next_state(*point(t, x, a), dt / self.time, z)
+            return self.origin.to(x) + moved @ self.basis.to(x)
+
+        methods = {
+            "drift": lambda t, x, a: plain.drift(*point(t, x, a)) @ self.basis.to(x) / self.time,
+            "diffusion": diffusion,
+            "next_state": next_state,
+            "jump_rate": lambda t, x, a: plain.jump_rate(*point(t, x, a)) / self.time,
+            "jump_size": lambda t, x, a, u: plain.jump_size(*point(t, x, a), u) @ self.basis.to(x),
+            "reward": lambda t, x, a: plain.reward(*point(t, x, a)) * (self.money / self.time),
+            "terminal_reward": lambda x: plain.terminal_reward(state(x)) * self.money,
+        }
         low, high = torch.tensor([plain.actions.low, plain.actions.high]) * self.action_units
         return Formulas(
             self.user_state(self.origin.new_tensor(plain.x0)),
             plain.horizon * self.time,
             plain.steps,
             Box(low, high),
-            drift=lambda t, x, a: plain.drift(*point(t, x, a)) @ self.basis.to(x) / self.time,
-            diffusion=diffusion,
-            reward=lambda t, x, a: plain.reward(*point(t, x, a)) * (self.money / self.time),
-            terminal_reward=lambda x: plain.terminal_reward(state(x)) * self.money,
+            noises=plain.schema.noises,
+            held=plain.schema.held,
+            limits=plain.schema.limits,
+            **{name: method for name, method in methods.items() if plain.overrides(name)},
         )
 
     def risk(self, plain: RiskMeasure) -> RiskMeasure:

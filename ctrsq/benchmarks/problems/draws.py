@@ -1,17 +1,19 @@
 """Random problems with known optima. A seed fixes the problem, and its remainder the family."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
 
 from ctrsq.benchmarks.problems.dice import Dice
 from ctrsq.benchmarks.problems.disguise import Disguise
-from ctrsq.benchmarks.problems.families import Solver, planar, regulator, rotated_sum
+from ctrsq.benchmarks.problems.families import Problem, Solver, planar, regulator, rotated_sum
+from ctrsq.benchmarks.problems.frictions import frictions
 from ctrsq.benchmarks.problems.solution import Solved, Tables
 from ctrsq.risk import Exponential, Linear, RiskMeasure
 from ctrsq.rollout import Simulator
 
-FAMILIES = (regulator, rotated_sum, planar)
+FAMILIES = (regulator, rotated_sum, planar, frictions)
 MOST_PREMIUM = 2.0  # that risk may cost, in spreads of the outcome
 
 
@@ -22,8 +24,13 @@ class Draw(NamedTuple):
     saved: dict[str, Any]  # plain data, with which `draw` need not solve it again
 
 
+def family_of(seed: int) -> Callable[[Dice], Problem]:
+    """Any twelve seeds in a row have three of each."""
+    return frictions if seed % 4 == 3 else FAMILIES[seed % 3]
+
+
 def draw(seed: int, saved: dict[str, Any] | None = None) -> Draw:
-    dice, family = Dice(seed), FAMILIES[seed % len(FAMILIES)]
+    dice, family = Dice(seed), family_of(seed)
     description, solve, risk = family(dice)
     aversion = 0.0 if risk or dice.chance() else dice.between(0.1, 0.5)
     tables: Tables = {}
@@ -42,7 +49,10 @@ def draw(seed: int, saved: dict[str, Any] | None = None) -> Draw:
     units = dice.sizes(states, 1 / reach, reach)
     origin = units * dice.normals(states) * (dice.size(1, 30) if reach > 1 else 0.0)
     money, time = dice.size(1 / reach, reach), dice.size(reach**-0.5, reach**0.5)
-    disguise = Disguise(origin, basis * units, dice.sizes(actions, 1 / reach, reach), money, time)
+    action_units = dice.sizes(actions, 1 / reach, reach)
+    if family is frictions:
+        action_units, origin[-1] = units[-1:], 0.0
+    disguise = Disguise(origin, basis * units, action_units, money, time)
     saved = {"risk": plain.risk.spec(), "tables": tables}
     return Draw(description + ", wild units" * (reach > 1), plain, disguise, saved)
 

@@ -129,7 +129,7 @@ def _cart(dice: Dice) -> Problem:
         terminal_reward=lambda x: -final * (1 + 2 * x.square().sum(1)).sqrt(),
     )
     ranges = [(-3.5, 4.5), (-4.0, 4.0)]
-    return Problem("cart with fuel" + ", recoil" * bool(recoil), _on_grid(env, ranges, [101, 101]))
+    return Problem("cart with fuel" + ", recoil" * bool(recoil), on_grid(env, ranges, [101, 101]))
 
 
 def _valley(dice: Dice) -> Problem:
@@ -148,7 +148,7 @@ def _valley(dice: Dice) -> Problem:
         diffusion=noise_of(0.0, dice.between(0.3, 0.7)),
         reward=lambda t, x, a: 2 * torch.exp(-((x[:, 0] - 3) ** 2)) - effort * a[:, 0] ** 2,
     )
-    return Problem("car in a valley", _on_grid(env, [(-4.5, 6.0), (-9.0, 9.0)], [121, 101], 5))
+    return Problem("car in a valley", on_grid(env, [(-4.5, 6.0), (-9.0, 9.0)], [121, 101], 5))
 
 
 def _store(dice: Dice) -> Problem:
@@ -163,7 +163,7 @@ def _store(dice: Dice) -> Problem:
         steps=steps,
     )
     ranges = [(env.x0[0] - 6, env.x0[0] + 6), (0.0, 1.0)]
-    return Problem("storage", _on_grid(env, ranges, [121, 21], kinked=True))
+    return Problem("storage", on_grid(env, ranges, [121, 21], kinked=True))
 
 
 def _stock(dice: Dice) -> Problem:
@@ -183,7 +183,7 @@ def _stock(dice: Dice) -> Problem:
         diffusion=noise_of(dice.between(0.2, 0.4), dice.between(0.4, 1)),
         reward=reward,
     )
-    return Problem("production with backlog", _on_grid(env, [(-3.5, 3.5), (-2.5, 4.5)], [141, 51]))
+    return Problem("production with backlog", on_grid(env, [(-3.5, 3.5), (-2.5, 4.5)], [141, 51]))
 
 
 def _trader(dice: Dice) -> Problem:
@@ -207,11 +207,11 @@ def _trader(dice: Dice) -> Problem:
     )
     alpha, tail = dice.size(1, 4), dice.pick(0.1, 0.25)
     risk = dice.pick(MeanVariance(alpha), MonotoneMeanVariance(alpha), CVaR(tail), MeanCVaR(tail))
-    solve = _on_grid(env, [(-2.0, 3.5), (-3.0, 6.0)], [91, 151], 13)
+    solve = on_grid(env, [(-2.0, 3.5), (-3.0, 6.0)], [91, 151], 13)
     return Problem("controlled risk" + name, solve, risk)
 
 
-def _on_grid(
+def on_grid(
     env: Env, ranges: Any, points: Any, candidates: int = 9, kinked: bool = False
 ) -> Solver:
     def solve(risk: RiskMeasure, tables: Tables) -> Solved:

@@ -12,13 +12,14 @@ Formula = Callable[[Tensor, Tensor, Tensor], Tensor]  # of t [B], x [B, d] and a
 
 
 class Formulas(Env):
-    """The keywords are methods of `Env`, as functions."""
+    """The keywords are those of `Env`, and its methods as functions."""
 
     def __init__(
-        self, x0: Any, horizon: float, steps: int, actions: ActionSet, **methods: Callable
+        self, x0: Any, horizon: float, steps: int, actions: ActionSet, **parts: Any
     ) -> None:
-        super().__init__(x0, horizon, steps, actions=actions)
-        vars(self).update(methods)
+        schema = {key: parts.pop(key, None) for key in ("noises", "held", "limits")}
+        super().__init__(x0, horizon, steps, actions=actions, **schema)
+        vars(self).update(parts)
 
 
 def noise_of(*deviations: float) -> Formula:

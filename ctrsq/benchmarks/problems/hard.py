@@ -8,6 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ctrsq.benchmarks.problems import call
 from ctrsq.benchmarks.problems.formulas import Formulas, noise_of
 from ctrsq.benchmarks.problems.lattice import Lattice, side_by_side
 from ctrsq.benchmarks.problems.regulator import Regulator
@@ -206,3 +207,4 @@ ROWS = {
     "storage": Row(storage, Exponential(0.05), _solve_storage, 12.14, 0.0),
     "hjb-100": Row(_hjb, Linear(), _solve_hjb, -4.3835, -4.6002),
 }
+RACED = ROWS | {"call-costs": Row(call.env, call.RISK, call.solve, -3.005, -5.04, 0.0035)}

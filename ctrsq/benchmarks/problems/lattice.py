@@ -2,6 +2,7 @@
 
 The coordinates are the states and, where the measure remembers it, the reward so far. Under linear
 and exponential utility the grid holds the sure equivalent of the rewards to come, and otherwise J.
+A jump must have a size that is not random.
 """
 
 import math
@@ -48,8 +49,8 @@ class Lattice:
         self.simulator = Simulator(env, dtype=torch.float64)
         self.low, self.high = torch.tensor(ranges, dtype=torch.float64).T
         self.candidates = torch.linspace(*reach, candidates, dtype=torch.float64)
-        nodes, weights = normal_quadrature(7 if self.simulator.noise_size == 1 else 3)
-        repeat = self.simulator.noise_size
+        repeat = self.simulator.replay_size
+        nodes, weights = normal_quadrature(7 if repeat == 1 else 3)
         self.noises = torch.cartesian_prod(*[nodes] * repeat).view(-1, 1, repeat)
         self.weights = torch.cartesian_prod(*[weights] * repeat).view(-1, repeat).prod(1)
         self.smooth_axes = len(points) - kinked
@@ -93,7 +94,11 @@ class Lattice:
                 copies = part.map(lambda field: field.repeat_interleave(trials.shape[1], 0))
                 return self._worth(step, copies, trials.reshape(-1, 1)).view_as(trials)
 
-            return maximise_line(merit, self.candidates, rounds=2)
+            best = maximise_line(merit, self.candidates, rounds=2)
+            if not (held := self.env.schema.held):
+                return best
+            both = torch.stack([part.x[:, held[0]], best], 1)  # a search would just miss the kink
+            return both.gather(1, merit(both).argmax(1, keepdim=True))[:, 0]
 
         starts = range(0, len(state.t), CHUNK)
         return torch.cat([search(state.at(slice(i, i + CHUNK))) for i in starts])[:, None]
@@ -120,11 +125,13 @@ class Lattice:
 
     def _worth(self, step: int, state: State, action: Tensor) -> Tensor:
         end = state.t.new_tensor((step + 1) * self.env.horizon / self.env.steps)
-        noises = self.noises.expand(-1, len(state.t), -1)
-        following = self.read(step + 1, self.simulator.step(state, action, end, noises))
+        count = len(state.t)
+        rule = self.noises.expand(-1, count, -1), self.weights[:, None].expand(-1, count)
+        successors, weights = self.simulator.replay(state, action[None], end, *rule)
+        following = self.read(step + 1, successors)
         if alpha := aversion(self.risk):
-            return -(self.weights.log()[:, None] - alpha * following).logsumexp(0) / alpha
-        return self.weights @ following
+            return -(weights.log() - alpha * following).logsumexp(0)[0] / alpha
+        return (weights * following).sum(0)[0]
 
 
 def side_by_side(parts: Sequence[Lattice], tables: Tables | None = None) -> Solution:

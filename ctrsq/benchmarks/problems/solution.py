@@ -101,13 +101,13 @@ class Solved:
 
         now = total = value(0, state)
         for step, end in enumerate(time_grid(env.horizon, env.steps)[1:]):
-            noises, weights = _noises(simulator, paths, pairs)
-            successors = simulator.step(state, policy(state), end, noises)
-            if not successors.x.isfinite().all():
+            action, rule = policy(state), _rule(simulator, paths, pairs)
+            successors, weights = simulator.replay(state, action[None], end, *rule)
+            state = simulator.step(state, action, end, simulator.noise(paths))
+            if not (successors.x.isfinite().all() and state.x.isfinite().all()):
                 return total.new_full((2, paths), -math.inf)
-            values = value(step + 1, successors)
-            total = total + (weights * values[1:]).sum(0) - now
-            state, now = successors.at(0), values[0]
+            total = total + (weights * value(step + 1, successors)).sum(0)[0] - now
+            now = value(step + 1, state)
         return torch.stack([state.payoff(env), total])
 
     def _controlled(self, outcomes: Tensor, utilities: Tensor) -> tuple[float, float]:
@@ -122,19 +122,20 @@ class Solved:
         return own + float(terms.mean()), _error(terms)
 
 
-def _noises(simulator: Simulator, paths: int, pairs: int) -> tuple[Tensor, Tensor]:
-    """Each path's own noise [1, paths, n], then 0 and pairs ±ρu. The weights are those of the rest.
+def _rule(simulator: Simulator, paths: int, pairs: int) -> tuple[Tensor, Tensor]:
+    """The noises 0 and ±ρu [1 + 2·pairs, paths, n], and their weights.
 
     With random directions u and ρ² ~ χ²(n + 2), the weighted sum estimates any expectation without
     bias (Genz and Monahan's radial rule), at the same cost for any n. The radii are stratified.
     """
-    size, noises = simulator.noise_size, simulator.noise(1 + pairs, paths)
+    size = simulator.replay_size
+    noises = simulator.normals(pairs, paths, size)
     within = torch.randint(_RADII, (pairs, paths), generator=simulator.generator)
     squared = _squared_radii(size, pairs).gather(1, within)
-    arms = noises[1:] * (squared / noises[1:].square().sum(2)).sqrt()[..., None]
+    arms = noises * (squared / noises.square().sum(2)).sqrt()[..., None]
     shares = size / (2 * pairs * squared)
     weights = torch.cat([1 - 2 * shares.sum(0, keepdim=True), shares, shares])
-    return torch.cat([noises[:1], torch.zeros_like(arms[:1]), arms, -arms]), weights
+    return torch.cat([torch.zeros_like(arms[:1]), arms, -arms]), weights
 
 
 @cache

@@ -9,6 +9,7 @@ from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor
 
 MODULES = {"ctrsq": "martingale", "backprop": "backprop", "ppo": "sb3", "sac": "sb3"}
+MODULES |= {"pfhedge": "pfhedge", "pfhedge_band": "pfhedge"}
 
 
 @dataclass(frozen=True)

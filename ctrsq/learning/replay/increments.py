@@ -15,6 +15,7 @@ VALUE_DIRECTIONS, Q_DIRECTIONS = 4, 2  # of the noise, in a replay
 ROUGH = 0.05  # an error in a replay's mean, as a share of the step's noise, that is worth removing
 MEMORY = 0.3  # of J's trace, as a share of the horizon, where there is no noise
 FORGETTING = 0.15  # of the trace, for each squared spread that noise moves the state
+HARMLESS = 30.0  # such squared spreads over the horizon, up to which it forgets no faster
 
 
 def expected_change(
@@ -105,4 +106,6 @@ def forgetting_rate(
     twins = scales.standardize(simulator.step(states, actions, ends, simulator.noise(2, len(ends))))
     rates = (twins[:, 0] - twins[:, 1]).square().sum(0) / (2 * (ends - states.t))
     (mixing,) = ranks.average([(rates * scales.typicality(states)).nan_to_num(0, 0).mean()])
-    return 1 / (MEMORY * scales.problem.horizon) + FORGETTING * mixing.nan_to_num(0, 0)
+    horizon = scales.problem.horizon
+    excess = (mixing.nan_to_num(0, 0) * horizon - HARMLESS).clamp(min=0)
+    return (1 / MEMORY + FORGETTING * excess) / horizon
