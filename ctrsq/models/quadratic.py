@@ -14,6 +14,7 @@ from ctrsq.models.scales import Scales
 from ctrsq.rollout import State
 
 BEYOND = 4.0  # how fast emphasis falls with the squared distance of the aim from the set
+FLATTEST = 0.4  # of L's median singular value, as far as the shape of probes goes
 LEAST_SLOPE = 0.2  # of κ, in rate units, so that a flat q keeps its aim near the set
 LEAST_STIFFNESS = 0.02  # likewise; with none, a flat q would never move its peak again
 
@@ -92,7 +93,10 @@ class Quadratic(ActionValues):
         return slope * ((self.aim - self.mode) / self.unit * self._error(action)).sum(-1)
 
     def displacement(self, noise: Tensor) -> Tensor:
-        return self._unwhiten(noise * self._size)
+        """A floor keeps one flat direction of L from drawing every probe far along it."""
+        left, sizes, right = torch.linalg.svd(self._shape.matrix().nan_to_num(0, 0, 0))
+        sizes = sizes.clamp(min=FLATTEST * sizes[len(sizes) // 2])
+        return self.actions.complete(noise * self._size @ left / sizes @ right) * self.unit
 
     def probe(self, size: float, generator: torch.Generator) -> Tensor:
         """Lengths vary, or next to a limit a slope could not be told from a curvature."""
