@@ -36,6 +36,7 @@ def short_training(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path.copy())
     last = property(lambda learner: learner.settings.iterations or MOST_ITERATIONS)
     monkeypatch.setattr(Learner, "last_iteration", last)
+    monkeypatch.setattr("ctrsq.runs.retries.deserves_another", lambda run, summary: False)
 
 
 @pytest.mark.parametrize(

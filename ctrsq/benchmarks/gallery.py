@@ -23,6 +23,7 @@ from ctrsq.runs.folder import read_policy_file, read_summary
 
 PATHS = 20_000  # for the histograms
 DOTS = 4000  # decisions that are drawn
+TALLEST = 2.5  # times the policy's tallest bar, so that a riskless baseline does not flatten it
 
 
 class Example(NamedTuple):
@@ -44,7 +45,7 @@ EXAMPLES = {
     "market": Example(
         "env.prices=prices.csv oce=mv oce.alpha=8", "final wealth", "wealth", "weight of stocks"
     ),
-    "retirement": Example("", "final wealth", "wealth", "withdrawal"),
+    "retirement": Example("", "withdrawals plus final wealth", "wealth", "withdrawal"),
     "hedging": Example(
         "env.cost=0.005 oce=exponential", "profit before the premium", "spot", "shares held"
     ),
@@ -92,10 +93,10 @@ def picture(example: Example, env: Env, policy: Actor, fixed: Actor) -> bytes:
     """The policy's decisions on fresh paths, and its outcomes beside a constant action's."""
     simulator = Simulator(env, seed=1)
     states, actions = simulator.rollout(policy, simulator.start(DOTS // env.steps))
-    outcomes = {
-        name: simulator.outcomes(actor, simulator.start(PATHS)).numpy()
-        for name, actor in (("best_constant", fixed), ("learned", policy))
-    }
+    outcomes = {}
+    for name, actor in (("best_constant", fixed), ("learned", policy)):
+        totals = simulator.totals(actor, simulator.start(PATHS))
+        outcomes[name] = (totals.outcomes + totals.neutral).numpy()
     low, high = np.quantile(list(outcomes.values()), [0.005, 0.995])
     edges = np.linspace(low, high, 71)
     with plots.figure(1, 2, (7.0, 2.5)) as (figure, (left, right)):
@@ -106,7 +107,8 @@ def picture(example: Example, env: Env, policy: Actor, fixed: Actor) -> bytes:
         for name, values in outcomes.items():
             style = {"color": plots.COLORS[name], "label": wording.LABELS[name]}
             right.hist(values, edges, alpha=0.6, histtype="stepfilled", **style)
-        right.set(xlabel=example.outcome, yticks=[])
+        tallest = TALLEST * np.histogram(outcomes["learned"], edges)[0].max()
+        right.set(xlabel=example.outcome, yticks=[], ylim=(0, min(right.get_ylim()[1], tallest)))
         right.legend(loc="lower center", bbox_to_anchor=(0.5, 0.97), ncols=2)
         return plots.png(figure)
 
