@@ -35,6 +35,11 @@ def held_weights(problem: Problem) -> list[int]:
     return held if weights and not special else []
 
 
+def _shared(numbers: Numbers, like: Tensor) -> Tensor:
+    """Only a gradient needs a copy for each sample."""
+    return numbers(like if torch.is_grad_enabled() else like.new_ones([1] * like.ndim))
+
+
 class Context(nn.Module):
     """A network of everything but the weights."""
 
@@ -56,7 +61,7 @@ class Context(nn.Module):
         z, left = scales.standardize(state)[self.others], scales.time_left(state)
         free, linear = self.net(z, left, scales.lateness(state))
         middle, outputs = free.split(self.sizes)
-        return middle + self.usual(left), outputs, linear[0]
+        return middle + _shared(self.usual, left), outputs, linear[0]
 
 
 class RebalancingValue(Outlook):
@@ -73,11 +78,11 @@ class RebalancingValue(Outlook):
         scales, left = self.scales, self.scales.time_left(state)
         middle, free, linear = self.context(state)
         steady, sudden, slope, log_width = free[:4]
-        own_slope, own_width, own_loading = (OWN * self.own(left)).chunk(3)
+        own_slope, own_width, own_loading = (OWN * _shared(self.own, left)).chunk(3)
         moved = state.x[..., self.context.held] - (scales.neutral_action + scales.action_offset)
-        width = BAND * torch.exp(level_off(log_width) + own_width)
+        width = level_off(log_width).exp() * (BAND * own_width.exp())
         away = ((moved / scales.action_unit).movedim(-1, 0) - middle) / width
-        slack = BAND * self.slack(left)[0].exp()
+        slack = BAND * _shared(self.slack, left)[0].exp()
         loss = _coupled_loss(away, (1 + own_slope).abs() * width, 1 + own_loading, slack)
         unit = SLOPE * scales.outcome_spread * scales.action_unit[0]
         before_horizon = (left * scales.problem.steps).clamp(max=1)
@@ -95,7 +100,7 @@ def _coupled_loss(away: Tensor, sizes: Tensor, loadings: Tensor, slack: Tensor) 
     firmness = 1.5 * (1 + slack) * (sizes * loadings.square()).sum(0)
     with torch.no_grad():
         pulls = sizes * loadings / firmness
-        shift, step = torch.zeros_like(slack), pulls.abs().sum(0)
+        shift, step = torch.zeros_like(firmness), pulls.abs().sum(0)
         for _ in range(HALVINGS):
             inside, step = torch.addcmul(away, shift, loadings).clamp_(-1, 1), step / 2
             pull = (pulls * inside).mul_(inside.square_().mul_(-0.5).add_(1.5)).sum(0)
@@ -120,7 +125,7 @@ class RebalancingQ(QFunction):
     def forward(self, state: State) -> Thresholded:
         scales, unit = self.scales, self.scales.freedom * self.scales.action_unit
         middle, (curvature, kink), linear = self.context(state)
-        own_curvature, own_kink = (OWN * self.own(state.t)).movedim(0, -1).chunk(2, -1)
+        own_curvature, own_kink = (OWN * _shared(self.own, state.t)).movedim(0, -1).chunk(2, -1)
         aim = scales.neutral_action + scales.action_offset + unit * middle.movedim(0, -1)
         stiffness = stiffness_from(scales, curvature[..., None] / 2 + own_curvature)
         kink = stiffness_from(scales, (kink + linear)[..., None] / 2)
