@@ -1,7 +1,8 @@
 """pfhedge's deep hedging of the call with costs: a plain network, and a no-transaction band.
 
-The band is that of Imaki and others (2021), around Black and Scholes's delta. Both get scaled
-inputs, a falling learning rate and a running average of weights, which pfhedge's own `fit` lacks.
+The band is that of Imaki and others (2021), but free to leave Black and Scholes's delta outside it.
+Both get scaled inputs, a falling learning rate and a running average of weights, which pfhedge's
+own `fit` lacks.
 """
 
 import copy
@@ -14,7 +15,6 @@ import torch._dynamo  # torch.optim loads it on first use, which would count as 
 from pfhedge.instruments import BrownianStock, EuropeanOption
 from pfhedge.nn import BlackScholes, Clamp, EntropicRiskMeasure, Hedger, MultiLayerPerceptron
 from torch import Tensor, nn
-from torch.nn.functional import leaky_relu
 
 from ctrsq.benchmarks.problems import call
 from ctrsq.benchmarks.solvers import Snapshot, Task
@@ -32,7 +32,7 @@ class _Tuning(NamedTuple):
     halving: int  # the iterations after which the learning rate has halved
 
 
-_TUNINGS = {False: _Tuning(1024, 32, 0.01, 200), True: _Tuning(1024, 16, 0.01, 100)}
+_TUNINGS = {False: _Tuning(512, 32, 0.03, 100), True: _Tuning(1024, 32, 0.05, 100)}
 
 
 class _Network(nn.Module):
@@ -50,7 +50,7 @@ class _Network(nn.Module):
         if self.delta is None:
             return held + 0.3 * self.body(torch.cat([*scaled, 4 * held - 2], -1))
         delta = self.delta(features[..., :3])
-        below, above = leaky_relu(0.1 + 0.3 * self.body(torch.cat(scaled, -1))).split(1, -1)
+        below, above = (0.1 + 0.3 * self.body(torch.cat(scaled, -1))).split(1, -1)
         return self.clamp(held, delta - below, delta + above)
 
 
