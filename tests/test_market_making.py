@@ -4,6 +4,7 @@ import pytest
 import torch
 
 from ctrsq import CVaR, Exponential, Linear, MarketMaking
+from ctrsq.benchmarks.desks import worth_of_quotes
 from ctrsq.evaluation.baseline import constant
 from ctrsq.evaluation.extras import extras_of
 from ctrsq.evaluation.references import find_reference
@@ -47,3 +48,9 @@ def test_the_inventory_stays_whole_and_within_its_limit():
     simulator = Simulator(MarketMaking(**SMALL))
     states = simulator.rollout(constant(torch.tensor([0.5, 0.5])), simulator.start(64)).states
     assert states.x[..., 0].unique().tolist() == [-2, -1, 0, 1, 2]
+
+
+def test_the_benchmarks_recursion_gives_the_reference_policy_its_optimum():
+    env = MarketMaking(intensity=10.0, max_inventory=3, penalty=0.1, steps=20)
+    reference = find_reference(env, Exponential(0.1))
+    assert worth_of_quotes(env, 0.1, reference.policy) == pytest.approx(reference.value, abs=1e-6)

@@ -3,15 +3,17 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-import ctrsq
+import torch
+
 from ctrsq.benchmarks import heston, trials
 from ctrsq.benchmarks.jobs import Folder, Job, Record
 from ctrsq.benchmarks.problems import call
 from ctrsq.benchmarks.tables import markdown
 from ctrsq.envs import Env, Hedging, MarketMaking
-from ctrsq.evaluation.gap import measure_gap
-from ctrsq.evaluation.references import find_reference
+from ctrsq.errors import CtrsqError
+from ctrsq.evaluation.induction import normal_quadrature
 from ctrsq.risk import CVaR, Exponential, RiskMeasure
+from ctrsq.rollout import Actor, Simulator, State, time_grid
 
 PATHS = 1_000_000
 REPLAYED_PATHS = 16_384  # where the optimal J takes most of the noise out of a score
@@ -62,17 +64,36 @@ def trial(row: str, seed: int, paths: int, device: str) -> Record:
     return record | {"objective": objective, "se": se}
 
 
-def _score(row: str, env: Env, policy: ctrsq.Policy, paths: int, seed: int) -> tuple[float, float]:
+def _score(row: str, env: Env, policy: Actor, paths: int, seed: int) -> tuple[float, float]:
     risk = ROWS[row].risk
     if row == "call-costs":
         return call.solved().score(policy, min(paths, REPLAYED_PATHS), seed)
     if isinstance(env, Hedging):
         outcomes = heston.outcomes(policy, env.schema.state_names or [], env.cost, paths, seed)
         return float(risk.score(outcomes)), float(risk.influence(outcomes).std()) / paths**0.5
-    reference = find_reference(env, risk)
-    assert reference is not None
-    gap, se = measure_gap(env, risk, policy, reference, paths=min(paths, 65_536), seed=seed + 1)
-    return reference.value - gap, se
+    assert isinstance(env, MarketMaking) and isinstance(risk, Exponential)
+    return worth_of_quotes(env, risk.alpha, policy), 0.0
+
+
+@torch.no_grad()
+def worth_of_quotes(env: MarketMaking, alpha: float, policy: Actor) -> float:
+    """The exact objective of a policy that ignores the gains so far, by backward recursion."""
+    simulator, most = Simulator(env, dtype=torch.float64), env.max_inventory
+    inventories = torch.arange(-most, most + 1, dtype=torch.float64)
+    x = torch.stack([inventories, 0 * inventories], 1)
+    nodes, chances = (part[:, None].expand(-1, len(x)) for part in normal_quadrature(7))
+    value, times = env.terminal_reward(x), time_grid(env.horizon, env.steps)
+    for step in reversed(range(env.steps)):
+        state = State.start(x, float(times[step]))
+        quotes = policy(state)
+        if not quotes.allclose(policy(state._replace(x=x + x.new_tensor([0, 50]))), atol=1e-3):
+            raise CtrsqError("The quotes depend on the gains so far.")
+        end = times[step + 1]
+        after, weights = simulator.replay(state, quotes[None], end, nodes[..., None], chances)
+        reached = (after.x[..., 0].round().long() + most).clamp(0, 2 * most)
+        totals = after.x[..., 1] + value[reached]
+        value = -(weights.log() - alpha * totals).logsumexp(0)[0] / alpha
+    return float(value[env.inventory + most])
 
 
 def _met(record: Record) -> bool:
@@ -81,10 +102,11 @@ def _met(record: Record) -> bool:
 
 def _cells(record: Record) -> list[str]:
     row, diverged = ROWS[record["row"]], record["objective"] is None
+    error = f" ± {record['se']:.4f}" if record["se"] else ""
     return [
         record["row"],
         str(record["seed"]),
-        "diverged" if diverged else f"{record['objective']:.4f} ± {record['se']:.4f}",
+        "diverged" if diverged else f"{record['objective']:.4f}{error}",
         f"{row.target:g}",
         "yes" if _met(record) else "MISS",
         row.source,

@@ -11,6 +11,7 @@ import torch
 from ctrsq import checks
 from ctrsq.benchmarks import (
     accuracy,
+    costs,
     desks,
     gallery,
     hard_rows,
@@ -122,6 +123,10 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--seeds", type=int, default=5, help="how many seeds")
     sub.add_argument("--paths", type=int, default=retirees.PATHS, help="to score each plan on")
 
+    sub = command("costs", _costs, costs.__doc__)
+    pick(sub, "--rows", list(costs.ROWS), "the problems")
+    sub.add_argument("--seeds", type=int, default=5, help="how many seeds")
+
     sub = command("logs", _logs, logs.__doc__)
     sub.add_argument("--episodes", type=int, nargs="+", default=logs.EPISODES, help="log sizes")
     sub.add_argument("--seeds", type=int, default=3, help="how many logs of each size")
@@ -189,6 +194,10 @@ def _retirement(folder: Folder, options: argparse.Namespace) -> bool:
     paths = checks.count("--paths", options.paths, least=100, most=20_000_000)
     rows = _some("--rows", options.rows)
     return retirees.run(folder, rows, _seeds(options), paths, options.device)
+
+
+def _costs(folder: Folder, options: argparse.Namespace) -> bool:
+    return costs.run(folder, _some("--rows", options.rows), _seeds(options), options.device)
 
 
 def _logs(folder: Folder, options: argparse.Namespace) -> bool:

@@ -22,6 +22,7 @@ from ctrsq.rollout import Simulator, State, coarse_grid
 STEPS = 200_000  # of all paths together, for a small problem
 REPLAYS = 100_000  # likewise
 EXPLORATION = 0.5  # in units of action
+NEAR = 0.1  # likewise, for a q that replays have fitted, which is about as far as they last probed
 NODES = 10  # the steps of an episode that are replayed
 _CHUNK = 20_000  # steps
 _STREAM = 0x3A271E  # mixed into the seed, so that no path was seen in training
@@ -51,22 +52,24 @@ def check_on_fresh_paths(
     steps = len(times) - 1
     simulator = Simulator(env, seed ^ _STREAM, dtype=like.dtype, device=like.device)
     paths = paths or max(64, int(STEPS / steps / (1 + (env.actions.size + len(env.x0)) / 25)))
+    exploration = NEAR if replay else EXPLORATION
 
     def explorer(state: State) -> Tensor:
         values = q(state)
         noise = like.new_empty(paths, env.actions.dimension).normal_(generator=simulator.generator)
-        return env.actions.project(values.mode + values.displacement(EXPLORATION * noise))
+        return env.actions.project(values.mode + values.displacement(exploration * noise))
 
     start = simulator.start(paths, budget)
     observed = Transitions.observed(simulator.rollout(explorer, start, times))
     observed = observed.with_neutral_reward(env).episodes(observed.finite())
     if observed.dt.shape[1] < paths / 2:
         return None
-    result = check_on(value, q, observed)
+    result = check_on(value, q, observed, exploration=exploration)
     if not replay:
         return result
     most = max(32, REPLAYS // (NODES * (2 * simulator.noise_size + 1)))
-    sharp = check_on(value, q, replayed(simulator, observed.episodes(slice(most)), NODES))
+    replays = replayed(simulator, observed.episodes(slice(most)), NODES)
+    sharp = check_on(value, q, replays, exploration=exploration)
     return result._replace(drift=sharp.drift, drift_se=sharp.drift_se)
 
 
@@ -77,6 +80,7 @@ def check_on(
     steps: Transitions,
     episode: Tensor | None = None,
     deltas: Callable[[Transitions], Tensor] | None = None,
+    exploration: float = EXPLORATION,
 ) -> MartingaleTest:
     """Set the sums Σξδ against their quadratic variation, which makes them χ² under the null.
 
@@ -86,7 +90,8 @@ def check_on(
     sums, squares = [], []
     for part in steps.split(min(steps.dt.shape[1], math.ceil(steps.dt.numel() / _CHUNK))):
         delta = deltas(part) if deltas else increments(value, q, part).delta[0]
-        tests = _test_functions(q, part.states, part.actions[0] - q(part.states).mode)
+        deviation = (part.actions[0] - q(part.states).mode) / exploration
+        tests = _test_functions(q, part.states, deviation)
         products = (tests * (delta * part.stretch)[..., None]).double()
         products = products.nan_to_num(0.0, 0.0, 0.0)  # where a path has left the utility's range
         sums.append(products.sum(0))
@@ -128,7 +133,7 @@ def _test_functions(q: QFunction, states: State, deviation: Tensor) -> Tensor:
     """
     scales, one = q.scales, torch.ones_like(states.t)
     z = scales.standardize(states)
-    away = (deviation * scales.lever(states) / scales.action_unit / EXPLORATION).movedim(-1, 0)
+    away = (deviation * scales.lever(states) / scales.action_unit).movedim(-1, 0)
     away = away[: scales.problem.actions.dimension]
     of_time = [one, torch.cos(math.pi * scales.time_left(states))]
     of_state = [one, _blend(z).sin(), z.square().mean(0).sqrt().cos()]
