@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 import torch
 
-from ctrsq.envs import LinearQuadratic, Portfolio
+from ctrsq.benchmarks.problems.formulas import Formulas, noise_of
+from ctrsq.envs import LinearQuadratic, Portfolio, Reals
 from ctrsq.learning import Learner, Settings, gauss_newton
-from ctrsq.learning.cubature import replay_noise
+from ctrsq.learning.cubature import independent_rule
 from ctrsq.learning.loss import increments, look_ahead, orthogonality_loss
 from ctrsq.learning.transitions import Transitions
 from ctrsq.models import Problem, Scales, Structured
@@ -90,20 +91,20 @@ def test_looking_ahead_is_a_trace_of_the_test_function():
 
 
 def integrate(env, function, paths):
-    noises, weights = replay_noise(Simulator(env, dtype=torch.float64), 200, paths)
+    noises, weights = independent_rule(Simulator(env, dtype=torch.float64), 200 * paths)
     return (weights * function(noises)).sum(0)
 
 
 def test_the_gaussian_rule_is_exact_for_a_cubic():
-    env = Portfolio(mu=[0.1] * 3, sigma=[0.2] * 3)
+    env = Formulas([0.0] * 3, 1.0, 1, Reals(1), diffusion=noise_of(1.0, 1.0, 1.0))
     each = integrate(env, lambda z: 2 + z[..., 0] ** 3 + (z[..., 1] + 2 * z[..., 2]) ** 2, 3)
     torch.testing.assert_close(each, torch.full_like(each, 7.0))
 
 
 def test_the_gaussian_rule_is_unbiased_for_a_kink():
-    estimates = integrate(Portfolio(), lambda z: (z[..., 0] - 0.5).clamp(min=0), 200).mean(1)
+    estimates = integrate(Portfolio(), lambda z: (z[..., 0] - 0.5).clamp(min=0), 200)
     exact = math.exp(-1 / 8) / math.sqrt(2 * math.pi) - math.erfc(0.5 / math.sqrt(2)) / 4
-    assert abs(estimates.mean() - exact) < 4 * estimates.std() / math.sqrt(200) < 0.01
+    assert abs(estimates.mean() - exact) < 4 * estimates.std() / 200 < 0.01
 
 
 def test_the_rule_for_a_skewed_noise_keeps_the_skew_and_drops_the_linear_part():
@@ -147,4 +148,4 @@ def test_replays_and_the_loss_stay_on_the_device_and_read_nothing_back():
     simulator = Simulator(env, device="meta")
     trajectory = simulator.rollout(lambda state: q(state).mode, simulator.start(4))
     loss = orthogonality_loss(increments(value, q, Transitions.observed(trajectory)))
-    assert loss.is_meta and replay_noise(simulator, 5, 4)[0].is_meta
+    assert loss.is_meta and independent_rule(simulator, 20)[0].is_meta

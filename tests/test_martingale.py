@@ -4,8 +4,10 @@ import pytest
 import torch
 
 import ctrsq
+from ctrsq import Linear, MarketMaking
 from ctrsq.evaluation import martingale
 from ctrsq.evaluation.identification import NAMES, functions, optimum
+from ctrsq.learning import Learner
 from ctrsq.learning.transitions import Transitions
 from ctrsq.rollout import Simulator
 
@@ -48,3 +50,13 @@ def test_the_drift_is_small_at_the_solution_and_grows_with_the_error():
     )
     assert exact.conditions == 18 and exact.drift < near.drift / 5
     assert far.drift == pytest.approx(2 * near.drift, rel=0.25)
+
+
+def test_with_jumps_the_drift_is_what_the_increments_add_up_to():
+    """An untrained J ignores the fills to come, which earn 10·δ·e^(−1.5δ) on each side."""
+    env = MarketMaking(sigma=0.0, intensity=10.0, steps=20)
+    learner = Learner(env, Linear())
+    depths = learner.policy().act(0.0, [[0.0, 0.0]])
+    test = martingale.check_on_fresh_paths(env, learner.value, learner.q, 0.0, paths=200)
+    assert 0.3 < test.drift / (10 * depths * (-1.5 * depths).exp()).sum() < 1.05
+    assert test.drift_se < 0.02 * test.drift

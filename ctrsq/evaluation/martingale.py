@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from ctrsq.envs import Env
-from ctrsq.learning.cubature import replay_noise
+from ctrsq.learning.cubature import independent_rule
 from ctrsq.learning.loss import increments
 from ctrsq.learning.simulated import FINEST
 from ctrsq.learning.transitions import Transitions
@@ -22,7 +22,7 @@ from ctrsq.rollout import Simulator, State, coarse_grid
 STEPS = 200_000  # of all paths together, for a small problem
 REPLAYS = 100_000  # likewise
 EXPLORATION = 0.5  # in units of action
-NEAR = 0.1  # likewise, for a q that replays have fitted, which is about as far as they last probed
+NEAR = 0.1  # likewise, for the drift: about as far as replays last probed q
 NODES = 10  # the steps of an episode that are replayed
 _CHUNK = 20_000  # steps
 _STREAM = 0x3A271E  # mixed into the seed, so that no path was seen in training
@@ -52,24 +52,26 @@ def check_on_fresh_paths(
     steps = len(times) - 1
     simulator = Simulator(env, seed ^ _STREAM, dtype=like.dtype, device=like.device)
     paths = paths or max(64, int(STEPS / steps / (1 + (env.actions.size + len(env.x0)) / 25)))
-    exploration = NEAR if replay else EXPLORATION
 
-    def explorer(state: State) -> Tensor:
-        values = q(state)
-        noise = like.new_empty(paths, env.actions.dimension).normal_(generator=simulator.generator)
-        return env.actions.project(values.mode + values.displacement(exploration * noise))
+    def explore(paths: int, exploration: float) -> Transitions | None:
+        def explorer(state: State) -> Tensor:
+            values, noise = q(state), simulator.normals(paths, env.actions.dimension)
+            return env.actions.project(values.mode + values.displacement(exploration * noise))
 
-    start = simulator.start(paths, budget)
-    observed = Transitions.observed(simulator.rollout(explorer, start, times))
-    observed = observed.with_neutral_reward(env).episodes(observed.finite())
-    if observed.dt.shape[1] < paths / 2:
-        return None
-    result = check_on(value, q, observed, exploration=exploration)
-    if not replay:
+        steps = Transitions.observed(
+            simulator.rollout(explorer, simulator.start(paths, budget), times)
+        )
+        steps = steps.with_neutral_reward(env).episodes(steps.finite())
+        return steps if steps.dt.shape[1] >= paths / 2 else None
+
+    observed = explore(paths, EXPLORATION)
+    result = observed and check_on(value, q, observed)
+    if result is None or not replay:
         return result
-    most = max(32, REPLAYS // (NODES * (2 * simulator.noise_size + 1)))
-    replays = replayed(simulator, observed.episodes(slice(most)), NODES)
-    sharp = check_on(value, q, replays, exploration=exploration)
+    nodes = simulator.branches * (2 * simulator.replay_size + 1)
+    if (near := explore(min(paths, max(32, REPLAYS // (NODES * nodes))), NEAR)) is None:
+        return None
+    sharp = check_on(value, q, replayed(simulator, near, NODES), exploration=NEAR)
     return result._replace(drift=sharp.drift, drift_se=sharp.drift_se)
 
 
@@ -117,10 +119,11 @@ def replayed(simulator: Simulator, observed: Transitions, nodes: int) -> Transit
     rows = (torch.arange(nodes, device=device)[:, None] * length + offsets) // nodes
     chosen = rows, torch.arange(paths, device=device)
     states, actions = observed.states.at(chosen), observed.actions[0][chosen]
-    noises, weights = replay_noise(simulator, nodes, paths)
     ends = observed.successors.t[0, 0][chosen].flatten()
-    moved = simulator.step(states.flatten(), actions.flatten(0, 1), ends, noises.flatten(1, 2))
-    successors = moved.map(lambda field: field.unflatten(1, (nodes, paths))[:, None])
+    rule = independent_rule(simulator, len(ends))
+    moved, weights = simulator.replay(states.flatten(), actions.flatten(0, 1)[None], ends, *rule)
+    successors = moved.map(lambda field: field.unflatten(2, (nodes, paths)))
+    weights = weights[:, 0].unflatten(1, (nodes, paths))
     stretch = torch.full_like(states.t, length / nodes)
     steps = Transitions(states, actions[None], successors, weights, stretch)
     return steps.with_neutral_reward(simulator.env)

@@ -15,12 +15,13 @@ LATTICE_POINTS = 37  # a prime, so that each noise takes that many values
 Rule = tuple[Tensor, Tensor]  # noises [S, N, n] for `Simulator.replay`, and their weights [S, N]
 
 
-def replay_noise(simulator: Simulator, nodes: int, paths: int) -> tuple[Tensor, Tensor]:
-    """Noises [S, nodes, paths, n] for `Simulator.step`, and their weights [S, nodes, paths]."""
+def independent_rule(simulator: Simulator, count: int) -> Rule:
+    """A whole frame of its own for each of `count` steps, so that their errors are independent."""
     if simulator.env.overrides("draw_noise"):
-        return _resampled(simulator.noise, nodes, paths)
-    frames = torch.linalg.qr(simulator.noise(nodes, simulator.noise_size)).Q
-    return _spherical(simulator, frames.transpose(0, 1)[:, :, None].expand(-1, -1, paths, -1))
+        return _resampled(simulator.diffusion_noise, count)
+    size = simulator.replay_size
+    frames = torch.linalg.qr(simulator.normals(count, size, size)).Q
+    return _spherical(simulator, frames.transpose(0, 1))
 
 
 def replay_rule(simulator: Simulator, turns: Tensor, directions: int) -> Rule:
