@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional
 
 from ctrsq.envs.actions import ActionSet
 from ctrsq.envs.constant import Constant
@@ -18,7 +19,8 @@ def year_of(t: Tensor, years: int) -> Tensor:
 class WithdrawalLimits(StateLimits):
     """The `floor` is withdrawn even on credit. More must be covered by wealth and the `inflow`.
 
-    Each list has an entry for each year. The withdrawal is the action's first component.
+    Each list has an entry for each year. The withdrawal is the action's first component, and
+    long-only weights follow it.
     """
 
     def __init__(self, floor: list[float], ceiling: list[float], inflow: list[float]) -> None:
@@ -32,7 +34,7 @@ class WithdrawalLimits(StateLimits):
         self, x: Tensor, actions: ActionSet, t: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         assert t is not None
-        floor, ceiling, inflow = self._table.like(x)[year_of(t, len(self.floor))].split(1, -1)
-        most = torch.clamp(x + inflow, floor, ceiling)
-        free = torch.full_like(most, torch.inf).expand(*most.shape[:-1], actions.size - 1)
-        return torch.cat([floor.expand_as(most), -free], -1), torch.cat([most, free], -1)
+        rows = functional.embedding(year_of(t, len(self.floor)), self._table.like(x))
+        floor, ceiling, inflow = rows.split(1, -1)
+        most, weights = torch.clamp(x + inflow, floor, ceiling), (0, actions.size - 1)
+        return functional.pad(floor, weights, value=0.0), functional.pad(most, weights, value=1.0)

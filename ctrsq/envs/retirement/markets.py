@@ -46,29 +46,32 @@ class Kou(NamedTuple):
 class JumpDiffusion:
     """Kou's assets, exactly, with any number of jumps in a year. Only the diffusions correlate.
 
-    Each asset has a noise of its own, which gives its jumps and as much of its diffusion as is
+    An asset with jumps has a noise of its own, which gives them and as much of its diffusion as is
     independent of the others', through their sum's quantiles. Further noises give the rest.
     """
 
     def __init__(self, assets: list[Kou], corr: Tensor) -> None:
         self.assets = assets
         sigma = corr.new_tensor([asset.sigma for asset in assets])
-        variances, directions = torch.linalg.eigh(corr)
-        shared = variances - variances[0]
-        loadings = (sigma[:, None] * directions * shared.sqrt())[:, shared > 1e-10]
-        own = (sigma * variances[0].sqrt()).tolist()
+        jumps = torch.tensor([asset.intensity > 0 for asset in assets])
+        # The greatest share of its variance that each asset with jumps can have to itself.
+        own = jumps / torch.linalg.matrix_norm(corr.inverse() * jumps * jumps[:, None], 2)
+        variances, directions = torch.linalg.eigh(corr - own.nan_to_num().diag())
+        shared = (sigma[:, None] * directions * variances.abs().sqrt())[:, variances > 1e-10]
+        deviations = (sigma * own.nan_to_num().sqrt()).tolist()
         tables = [
             asset.mu - asset.exponent(1) - asset.sigma**2 / 2 + asset.quantiles(deviation)
-            for asset, deviation in zip(assets, own, strict=True)
+            for asset, deviation in zip(assets, deviations, strict=True)
         ]
-        self.noises = len(assets) + loadings.shape[1]
+        self.noises = int(jumps.sum()) + shared.shape[1]
         self.means = [math.exp(asset.mu) for asset in assets]
-        self._tables, self._loadings = Constant(np.stack(tables, 1)), Constant(loadings.T)
+        self._tables, self._loadings = Constant(np.stack(tables, 1)), Constant(shared.T)
+        self._own = Constant(torch.eye(len(assets))[jumps])
 
     def growth(self, z: Tensor) -> Tensor:
         """Gross returns [B, assets] for standard normals [B, noises]."""
-        size, tables = len(self.assets), self._tables.like(z)
-        place = (z[:, :size] + REACH) * ((LEVELS - 1) / (2 * REACH))
+        size, tables = len(self._own.value), self._tables.like(z)
+        place = (z[:, :size] @ self._own.like(z) + REACH) * ((LEVELS - 1) / (2 * REACH))
         below = place.long().clamp(0, LEVELS - 2)
         own = torch.lerp(tables.gather(0, below), tables.gather(0, below + 1), place - below)
         return torch.addmm(own, z[:, size:], self._loadings.like(z)).exp()
