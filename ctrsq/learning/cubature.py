@@ -11,6 +11,8 @@ from ctrsq.rollout import Simulator, State
 DRAWS = 4  # of a noise that is not Gaussian
 SHRINK = 0.1
 LATTICE_POINTS = 37  # a prime, so that each noise takes that many values
+LINE_POINTS = 13  # for one noise
+LATTICE_NOISES = 3  # at most, that so few points cover well
 
 Rule = tuple[Tensor, Tensor]  # noises [S, N, n] for `Simulator.replay`, and their weights [S, N]
 
@@ -39,19 +41,19 @@ def replay_rule(simulator: Simulator, turns: Tensor, directions: int) -> Rule:
     return _spherical(simulator, frame[chosen % size])
 
 
-def lattice_rule(simulator: Simulator, count: int) -> Rule:
+def lattice_rule(simulator: Simulator, count: int, size: int | None = None) -> Rule:
     """A rule for `count` steps that are far from linear in a few normal noises.
 
     It is a rank-1 lattice, shifted at random for each step, so it is unbiased. Its normals are
     widened and weighted back, which reaches rare moves and makes the integrand periodic, as a
     lattice needs. The noise 0 takes the weight that is left, so constants are exact.
     """
-    size, like = simulator.replay_size, simulator.like
+    size, like = size or simulator.replay_size, simulator.like
     shifts = like.new_empty(count, size).uniform_(generator=simulator.generator)
     uniforms = ((_lattice(size).to(like)[:, None] + shifts) % 1).clamp(1e-6, 1 - 1e-6)
     normals, width = torch.special.ndtri(uniforms), 1 + 2 / max(size, 2)
     densities = width**size * torch.exp((1 - width**2) / 2 * normals.double().square().sum(-1))
-    weights = densities / LATTICE_POINTS
+    weights = densities / len(normals)
     noises = torch.cat([torch.zeros_like(normals[:1]), width * normals])
     return noises, torch.cat([1 - weights.sum(0, keepdim=True), weights])
 
@@ -59,14 +61,16 @@ def lattice_rule(simulator: Simulator, count: int) -> Rule:
 @cache
 def _lattice(size: int) -> Tensor:
     """Korobov's points i·(1, g, g², …)/N mod 1, for the g with the least worst-case error P₂."""
-    count = LATTICE_POINTS
+    count = LATTICE_POINTS if size > 1 else LINE_POINTS
     powers = torch.tensor([[pow(g, k, count) for k in range(size)] for g in range(2, count)])
     points = (torch.arange(count)[:, None, None] * powers % count) / count
     errors = (1 + 6 * (points**2 - points + 1 / 6)).prod(-1).mean(0)
     return points[:, errors.argmin()]
 
 
-def wealth_rule(simulator: Simulator, states: State, actions: Tensor, ends: Tensor) -> Rule:
+def wealth_rule(
+    simulator: Simulator, states: State, actions: Tensor, ends: Tensor, lattice: bool = False
+) -> Rule:
     """A rule for a portfolio that takes `actions` [N, m] in `states` [N], under Gaussian noise.
 
     Nearly all of J's curvature lies along the one direction of the noise that moves wealth, which
@@ -78,7 +82,11 @@ def wealth_rule(simulator: Simulator, states: State, actions: Tensor, ends: Tens
     wealth = simulator.replay(states, actions[None], ends, axes, axes[..., 0])[0].x[..., 0, :, 0]
     slopes = (wealth[:size] - wealth[size]).T.nan_to_num(0, 0, 0).double() + 1e-100
     along = (slopes / slopes.norm(dim=-1, keepdim=True)).to(ends)
-    steps, weights = _spherical(simulator, ends.new_ones(1, count, 1))
+    steps, weights = (
+        lattice_rule(simulator, count, 1)
+        if lattice
+        else _spherical(simulator, ends.new_ones(1, count, 1))
+    )
     rest = simulator.normals(count, size)
     rest = rest - along * (rest * along).sum(-1, keepdim=True)
     return torch.cat([steps * along + rest, steps * along - rest]), weights.repeat(2, 1) / 2

@@ -111,6 +111,13 @@ def nudge_scales(scales: Scales, seen: Extent) -> None:
         held.copy_(torch.where(new > 0, held.clamp(new / SLACK, new * SLACK**2), held))
 
 
+def downside_spread(totals: Totals) -> Tensor:
+    """The deviation that the outcomes below the median imply, with the neutral reward's."""
+    outcomes, neutral = (_trimmed(part.nan_to_num(0.0, 0.0, 0.0)) for part in totals)
+    below = (outcomes - quantiles(outcomes, 0.5)[0]).clamp(max=0)
+    return ranks.average([2 * below.square().mean() + neutral.var(correction=0)])[0].sqrt()
+
+
 def needs_double(seen: Extent) -> bool:
     """Whether something lies so far from zero that float32 would lose its steps."""
     return bool(((seen.center.abs() > 200 * seen.spread) & (seen.spread > 0)).any())

@@ -101,12 +101,15 @@ class Quadratic(ActionValues):
     def probe(self, size: float, generator: torch.Generator) -> Tensor:
         """Lengths vary, or next to a limit a slope could not be told from a curvature."""
         lengths = torch.empty_like(self.mode[..., :1]).uniform_(0.15, 1.3, generator=generator)
-        change = size * lengths**2 * self.displacement(self._normals(generator).sign())
+        change = size * lengths**2 * self._direction(generator)
         if self._free:
             return self.mode + change
         both = self.project(torch.stack([self.mode + change, self.mode - change]))
         moved = ((both - self.mode) / self.unit).square().sum(-1, keepdim=True)
         return torch.where(moved[0] < moved[1] / 25, both[1], both[0])  # turn away from a limit
+
+    def _direction(self, generator: torch.Generator) -> Tensor:
+        return self.displacement(self._normals(generator).sign())
 
     def emphasis(self, action: Tensor, near: float) -> Tensor:
         distance = self._shape(self._error(action)[..., : self.actions.dimension]) / self._size

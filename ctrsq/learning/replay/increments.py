@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ctrsq.learning import ranks
-from ctrsq.learning.cubature import Rule, lattice_rule, replay_rule
+from ctrsq.learning.cubature import LATTICE_NOISES, Rule, lattice_rule, replay_rule
 from ctrsq.learning.loss import CHUNK
 from ctrsq.models import Scales, Valuation, ValueFunction
 from ctrsq.rollout import Simulator, State
@@ -45,14 +45,20 @@ def expected_change(
     return torch.cat(parts, 1)
 
 
-def needs_lattice(simulator: Simulator, states: State, actions: Tensor, ends: Tensor) -> bool:
+def needs_lattice(
+    simulator: Simulator, states: State, actions: Tensor, ends: Tensor, on_edge: bool = False
+) -> bool:
     """Whether a lattice averages these steps [N] far better than the spherical rule does.
 
     Each rule estimates the mean of the next state twice. The spherical one is exact for an Euler
     step, but an exact step may be far from linear in its noise, as where a variance stops at zero.
+    Where paths are `on_edge` of a tail, it is J that is. The spherical rule's rare far nodes then
+    give losses so large that they are cut off as outliers, which leans the policy toward risk.
     """
     if not simulator.env.overrides("next_state") or simulator.env.overrides("draw_noise"):
         return False
+    if on_edge and (simulator.replay_size <= LATTICE_NOISES or simulator.env.actions.sums):
+        return True
     turns = torch.arange(len(ends), device=ends.device)
 
     def successors(rule: Rule) -> tuple[Tensor, Tensor]:

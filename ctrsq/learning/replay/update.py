@@ -6,9 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ctrsq.envs import Weights
 from ctrsq.learning import ranks
-from ctrsq.learning.cubature import Rule, lattice_rule, replay_rule, wealth_rule
+from ctrsq.learning.cubature import LATTICE_NOISES, Rule, lattice_rule, replay_rule, wealth_rule
 from ctrsq.learning.loss import look_ahead
 from ctrsq.learning.replay.density import TimeDensity
 from ctrsq.learning.replay.fitting import Fitter
@@ -47,6 +46,7 @@ class Update(NamedTuple):
     steepest: float  # see expected_change
     penalty: Penalty | None  # which q bears and J does not, so J stays the plain value
     rough: bool  # see needs_lattice
+    on_edge: bool = False  # whether paths follow the edge of the measure's tail; see Replayed
 
     @torch.no_grad()
     def apply(self, rate: float, exploration: float, radius: float) -> Tensor:
@@ -95,13 +95,15 @@ class Update(NamedTuple):
         """
         simulator, value, q = self.simulator, self.fitter.value, self.fitter.q
         cost = 1 + simulator.branches * (1 + 2 * min(VALUE_DIRECTIONS, simulator.replay_size))
-        chance = (shares * max(VALUATIONS / cost, LEAST_REPLAYS)).clamp(max=1)
+        lattice = self.rough and self.on_edge  # where a few nodes would give δ a wild noise
+        replays = LEAST_REPLAYS if lattice else max(VALUATIONS / cost, LEAST_REPLAYS)
+        chance = (shares * replays).clamp(max=1)
         phase = torch.empty_like(chance[0]).uniform_(generator=simulator.generator)
         count = (chance.cumsum(0) + phase).floor()
         chosen = (count.diff(dim=0, prepend=0 * count[:1]) > 0) & usable
         turns = (count.long() + torch.arange(len(phase), device=phase.device))[chosen]
         here, actions, ends = states.at(chosen), self.trail.actions[chosen], self.ends[chosen]
-        rule = self._rule(here, actions, ends, turns, VALUE_DIRECTIONS)
+        rule = self._rule(here, actions, ends, turns, VALUE_DIRECTIONS, lattice)
         (change,) = expected_change(
             simulator, value, here, actions[None], ends, rule, self.steepest
         )
@@ -119,12 +121,20 @@ class Update(NamedTuple):
         return delta, forgetting_rate(simulator, q.scales, here, actions, ends)
 
     def _rule(
-        self, states: State, actions: Tensor, ends: Tensor, turns: Tensor, directions: int
+        self,
+        states: State,
+        actions: Tensor,
+        ends: Tensor,
+        turns: Tensor,
+        directions: int,
+        lattice: bool,
     ) -> Rule:
         simulator, env = self.simulator, self.simulator.env
-        whole_frame = simulator.replay_size <= directions
-        if isinstance(env.actions, Weights) and not (whole_frame or env.overrides("draw_noise")):
-            return wealth_rule(simulator, states, actions, ends)
+        few = simulator.replay_size <= (LATTICE_NOISES if lattice else directions)
+        if env.actions.sums and not (few or env.overrides("draw_noise")):  # it holds weights
+            return wealth_rule(simulator, states, actions, ends, lattice)
+        if lattice:
+            return lattice_rule(simulator, len(ends))
         return replay_rule(simulator, turns, directions)
 
     def _important(self, states: State, odds: Tensor, rows: int) -> tuple[Tensor, Tensor]:
@@ -144,12 +154,10 @@ class Update(NamedTuple):
         fitter, turns = self.fitter, torch.arange(len(ends), device=ends.device)
         values = fitter.q(states)
         comparison = values.comparison(size, self.simulator.generator)
+        if self.on_edge:  # q is in money, but an error in it costs what the utility loses
+            weights = (weights * fitter.value(states).unit).to(weights)
         comparison = comparison._replace(weights=comparison.weights * weights)
-        rule = (
-            lattice_rule(self.simulator, len(ends))
-            if self.rough
-            else self._rule(states, values.mode, ends, turns, Q_DIRECTIONS)
-        )
+        rule = self._rule(states, values.mode, ends, turns, Q_DIRECTIONS, self.rough)
         changes = expected_change(
             self.simulator, fitter.value, states, comparison.actions, ends, rule, self.steepest
         )
