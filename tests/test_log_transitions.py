@@ -17,6 +17,7 @@ from ctrsq.logs.recording import simulate_log
 from ctrsq.logs.rows import steps_of
 from ctrsq.models import Policy
 from ctrsq.rollout import Simulator
+from ctrsq.runs.evidence import MOST_AUTOCORRELATION
 
 DOUBLE, MV = torch.empty(0, dtype=torch.float64), ctrsq.MeanVariance()
 
@@ -71,7 +72,7 @@ def test_the_network_learns_what_no_polynomial_does():
         [0.0], 1.0, 10, ctrsq.Reals(1), drift=drift, diffusion=lambda t, x, a: 0.3 + 0 * x
     )
     env, point = fitted(system, record(system, 800, regular=True))
-    assert env.fit.terms.trained and "products" not in env.fit.links[0].mean.groups
+    assert {"network", "products"} & set(env.fit.links[0].mean.groups) == {"network"}
     assert (env.drift(*point) - drift(*point)).square().mean().sqrt() < 0.15
 
 
@@ -94,6 +95,14 @@ def test_a_skewed_noise_is_resampled():
     env, _ = fitted(Skewed(steps=10), record(Skewed(steps=10), 500, regular=True))
     noise = Simulator(env).noise(20_000)
     assert not env.symmetric_noise and (noise**3).mean().item() == pytest.approx(2, abs=0.4)
+
+
+def test_errors_in_the_recorded_state_show_in_the_autocorrelation():
+    system = ctrsq.LinearQuadratic(steps=10)
+    log = record(system, 400, regular=True)
+    noisy = log.x + np.random.default_rng(0).normal(0, 0.15, log.x.shape)
+    assert fitted(system, log)[0].fit.autocorrelation() == 0
+    assert fitted(system, replace(log, x=noisy))[0].fit.autocorrelation() < -MOST_AUTOCORRELATION
 
 
 def test_the_estimate_has_the_error_that_it_claims():

@@ -115,13 +115,14 @@ def test_a_policy_stays_near_a_narrow_log_whatever_the_fit_promises():
 
 def test_a_run_on_fitted_transitions_resumes_exactly(tmp_path, monkeypatch):
     monkeypatch.setattr("ctrsq.api.file_reports", lambda folder: [])
-    env = ctrsq.Portfolio(steps=4)
-    given = {"data": simulate_log(env, MV, episodes=200, stamps=5), "eval_paths": 64}
-    whole = ctrsq.train(env, MV, trainer=replace(QUICK, iterations=8), **given).summary
-    ctrsq.train(env, MV, trainer=replace(QUICK, iterations=5), run_dir=tmp_path, **given)
-    resumed = ctrsq.train(env, MV, trainer=replace(QUICK, iterations=8), resume=tmp_path, **given)
+    env = Steep()
+    env.steps, system = 2, ctrsq.LinearQuadratic(x0=2.0, steps=2)
+    given = {"data": simulate_log(system, MV, episodes=200, regular=True, spread=3)}
+    whole = ctrsq.train(env, MV, trainer=replace(QUICK, iterations=4), **given).summary
+    ctrsq.train(env, MV, trainer=replace(QUICK, iterations=3), run_dir=tmp_path, **given)
+    resumed = ctrsq.train(env, MV, trainer=replace(QUICK, iterations=4), resume=tmp_path, **given)
     assert whole["objective"] is not None
-    assert all(resumed.summary[key] == whole[key] for key in ("parameters", "objective", "log"))
+    assert all(resumed.summary[key] == whole[key] for key in ("value", "objective", "log"))
 
 
 def test_a_small_log_is_not_scored():

@@ -33,7 +33,7 @@ from ctrsq.rollout import Actor, Simulator, State
 from ctrsq.runs.evidence import from_log
 
 EPISODES = (2000,)
-ROWS = (*CASES, *(f"random-{draw}" for draw in range(6)))
+ROWS = (*CASES, *(f"random-{draw}" for draw in (0, 1, 2, 3, 4, 5, 11)))
 BATCH = 10  # logs in a job, where training is cut short and so costs little more than the imports
 BREADTH = 1.5  # of the logged actions in a random problem, over that of the optimal ones
 PATHS = 16_384  # on which a policy's true objective is measured, where it cannot be computed

@@ -47,8 +47,8 @@ class Assessment:
         learner = self.learner
         return learner.held_out.any() if learner.direct else len(learner.held_out) >= holdout.FEWEST
 
-    def support(self) -> dict[str, Any]:
-        """How far the policy stays where the whole log has been."""
+    def checks(self) -> dict[str, Any]:
+        """How far the policy stays where the whole log has been, and whether noise persists."""
         learner, (states, actions) = self.learner, self.paths
         support, taken = Support(learner.env, learner.log), actions.flatten(0, 1)
         some = torch.randperm(len(taken), generator=torch.Generator().manual_seed(0))[:QUERIES]
@@ -64,6 +64,7 @@ class Assessment:
             "actions_outside": untried,
             "states_outside": strange,
             "start_outside": start,
+            "autocorrelation": self.estimator.env.fit.autocorrelation(),
         }
 
     def tested_steps(self) -> tuple[Transitions, Tensor]:

@@ -18,7 +18,6 @@ LEAST_VARIANCE = 1e-6  # as a share of the mean over the log
 TRUSTED_VARIANCE = 0.2  # likewise, below which a fitted one is too rough to standardise by
 POOL, FEWEST_RESIDUALS = 200_000, 200  # from which a noise that is not normal is drawn
 MOST_SKEW, MOST_EXCESS_KURTOSIS = 0.2, 1.0  # of a noise that is taken to be normal
-LEAST_NOISE = 0.05  # of a rate's sum of squares; less may be mere misfit, whose shape is no matter
 
 
 class Dynamics:
@@ -152,7 +151,7 @@ def _residuals_unless_normal(fit: Fit) -> Constant | None:
     """The standardised residuals [rows, n], if some noise is clearly skewed or fat-tailed."""
     some = fit.rows.sample(POOL)
     pairs = [(link.mean, link.variance) for link in fit.links if link.variance is not None]
-    loud = torch.tensor([mean.unexplained > LEAST_NOISE for mean, _ in pairs])
+    loud = torch.tensor([link.loud for link in fit.links if link.variance is not None])
     if not loud.any():
         return None
     shocks = torch.stack([(mean.residuals * fit.rows.dt.sqrt())[some] for mean, _ in pairs], 1)

@@ -102,6 +102,7 @@ class Estimator:
         found = found.weighted(torch.full((count,), money * self.env.steps / count))
         change, influences, variance = _corrected(fit, found.gradients(fit))
         variance += money**2 * float(terms.var()) / paths
+        variance += self.env.steps * (torch.finfo(actions.dtype).eps * float(simulated)) ** 2
         estimate = Estimate(float(simulated) + change, influences, variance)
         estimate = estimate.less_bias(-_misfit(fit, found))
         return estimate if math.isfinite(estimate.value + estimate.se) else None

@@ -20,7 +20,9 @@ from ctrsq.logs.terms import SAMPLE, Terms, crossed
 
 REWEIGHTINGS = 2  # where the variance is not constant
 LEAST_VARIANCE = 0.02  # that a row's weight assumes, as a share of the mean
+LEAST_ROUGH_VARIANCE = 0.4  # where the mean needs the network, and so is never exact
 MISFIT = 1e-4  # of a sum of squares; what a network leaves below this is not taken for noise
+LOUD = 0.05  # likewise
 MOST_EXPOSURES = 48  # products of an earlier rate and an input
 
 
@@ -31,6 +33,11 @@ class Link(NamedTuple):
     parents: list[int]  # the rates on which its mean may depend
     mean: Regression
     variance: Regression | None  # over a unit of time; None where the mean is exact
+
+    @property
+    def loud(self) -> bool:
+        """Whether the residuals are too large to be mere misfit, and so show the noise itself."""
+        return self.variance is not None and self.mean.unexplained > LOUD
 
 
 @dataclass(frozen=True)
@@ -46,6 +53,21 @@ class Fit:
         variances = [link.variance for link in self.links if link.variance is not None]
         return [*(link.mean for link in self.links), *variances]
 
+    @property
+    def rests_on_network(self) -> bool:
+        """Whether some noisy rate's mean needs it."""
+        return any(link.loud and "network" in link.mean.groups for link in self.links)
+
+    def autocorrelation(self) -> float:
+        """The largest between a noisy rate's successive residuals that is clearly not 0, or 0."""
+        found, within = [0.0], self.episode.diff() == 0
+        for link in filter(lambda link: link.loud, self.links):
+            shocks = link.mean.residuals * link.mean.weights.sqrt()
+            products = (shocks[1:] * shocks[:-1])[within]
+            if products.sum().abs() > 4 * products.norm():
+                found.append(float(products.mean() / shocks.square().mean()))
+        return max(found, key=abs)
+
 
 @torch.no_grad()
 def fit_transitions(env: Env, rows: Rows, episode: Tensor) -> Fit:
@@ -53,8 +75,16 @@ def fit_transitions(env: Env, rows: Rows, episode: Tensor) -> Fit:
     terms = Terms(env, rows)
     order = _order(terms, rows.at(rows.sample(SAMPLE)))
     fit = Fit(terms, _chain(terms, rows, order), rows, episode)
-    trained = train_network(terms, rows, episode, fit.regressions)
+    trained = train_network(terms, rows, episode, _to_train(fit))
     return fit if trained is terms else Fit(trained, _chain(trained, rows, order), rows, episode)
+
+
+def _to_train(fit: Fit) -> list[Regression]:
+    """Where the network has yet to learn a mean, the variance is largely that mean's misfit."""
+    regressions = [
+        link.mean if "network" in link.mean.groups else link.variance for link in fit.links
+    ]
+    return [each for each in regressions if each is not None]
 
 
 def _order(terms: Terms, rows: Rows) -> list[int]:
@@ -87,8 +117,9 @@ def _link(terms: Terms, rows: Rows, rate: int, parents: list[int]) -> Link:
     barred: list[str] = []
     for turn in range(1 + REWEIGHTINGS):
         mean = regress(design, groups, rows, target, rows.dt / assumed, barred)
-        if {"network", "products"} <= set(mean.groups) and rate < rows.x.shape[1]:
-            barred = ["products"]  # a parabola that only patches a curve sends states to infinity
+        if "network" in mean.groups and rate < rows.x.shape[1] and not barred:
+            # Terms that only patch a curve add noise, and they send states to infinity.
+            barred = ["products", "kinks", *["exposures"] * (mean.unexplained > LOUD)]
             mean = regress(design, groups, rows, target, rows.dt / assumed, barred)
         if mean.unexplained <= (MISFIT if "network" in mean.groups else EXACT):
             return Link(rate, parents, mean, None)
@@ -96,9 +127,10 @@ def _link(terms: Terms, rows: Rows, rate: int, parents: list[int]) -> Link:
         variance = regress(terms, terms.groups, rows, squares, assumed**-2)
         if not turn and set(variance.groups) <= {"constant"}:
             break
-        if turn and "network" in mean.groups and not terms.trained:
-            break  # it will be fitted again
-        found = ((squares - variance.residuals) / squares.mean()).clamp(min=LEAST_VARIANCE)
+        if (rough := "network" in mean.groups) and turn:
+            break  # finer weights would only follow its misfit
+        found = (squares - variance.residuals) / squares.mean()
+        found = found.clamp(min=LEAST_ROUGH_VARIANCE if rough else LEAST_VARIANCE)
         assumed = assumed.lerp(found, 0.8)  # part of the way, as a poor fit may be far too low
     return Link(rate, parents, mean, variance)
 

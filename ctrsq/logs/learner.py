@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ctrsq.envs import Env
-from ctrsq.errors import CtrsqError
+from ctrsq.errors import CtrsqError, warn
 from ctrsq.learning import Learner, Settings
 from ctrsq.learning.sources import Source
 from ctrsq.logs import holdout
@@ -16,7 +16,7 @@ from ctrsq.logs.direct import Logged
 from ctrsq.logs.dynamics import Dynamics, FittedEnv, FittedSimulator
 from ctrsq.logs.file import Log
 from ctrsq.logs.fitting import fit_transitions
-from ctrsq.logs.rows import steps_of
+from ctrsq.logs.rows import is_regular, steps_of
 from ctrsq.logs.source import Fitted
 from ctrsq.models import Model
 from ctrsq.risk import RiskMeasure
@@ -80,6 +80,7 @@ class LogLearner(Learner):
             return Logged(self.env, holdout.part(self.log, ~self.held_out), like, seed)
         if self._fitted is None:
             rows, episode = steps_of(self.env, self.log, like)
+            _warn_of_other_steps(self.env, rows.dt)
             env = FittedEnv(self.env, fit_transitions(self.env, rows, episode))
             self._fitted = env, Behaviour(self.env, rows, episode, self.problem.amounts)
         env, behaviour = self._fitted
@@ -115,4 +116,15 @@ class LogLearner(Learner):
         start, times = simulator.start(PATHS, self.plan.budget), coarse_grid(env, 100)
         return float(
             simulator.totals(lambda state: self.q(state).mode, start, times).score(self.risk)
+        )
+
+
+def _warn_of_other_steps(env: Env, dt: Tensor) -> None:
+    """Equal steps cannot show how the rates depend on a step's length."""
+    steps = env.horizon / float(dt.mean())
+    if is_regular(dt) and not 2 / 3 < steps / env.steps < 3 / 2:
+        warn(
+            f"The log has {steps:.3g} equal steps to the horizon, but env.steps is {env.steps}. "
+            "The same rates are taken to hold over either step, and the standard error leaves that "
+            f"out. Set env.steps={max(round(steps), 1)} to act as often as the log did."
         )

@@ -72,7 +72,7 @@ def regress(
     norms = norms.where(norms > 0, 1.0)
     sums = sums / norms / norms[:, None]
     allowed = {name: terms for name, terms in groups.items() if name not in barred}
-    variances = _exact_variances(sums, allowed)
+    variances = _exact_variances(sums, allowed, len(target))
     if variances is None:
         variances = _prior_variances(sums, allowed, len(target))
     best = _posterior(sums, norms, variances)
@@ -101,7 +101,7 @@ def tabulate(
     return groups, Constant(torch.cat([table[terms.groups[name]] for name in groups]))
 
 
-def _exact_variances(sums: Tensor, groups: dict[str, slice]) -> Tensor | None:
+def _exact_variances(sums: Tensor, groups: dict[str, slice], count: int) -> Tensor | None:
     """A flat prior on as few groups as leave no residual, if the network's are not among them."""
 
     def if_exact(names: list[str]) -> Tensor | None:
@@ -113,8 +113,8 @@ def _exact_variances(sums: Tensor, groups: dict[str, slice]) -> Tensor | None:
         return variances if error @ sums @ error <= EXACT else None
 
     names = [name for name in groups if name != "network"]
-    if if_exact(names) is None:
-        return None
+    if (whole := if_exact(names)) is None or count < 2 * whole.count_nonzero():
+        return None  # few rows are fitted exactly whatever their noise
     for name in names[::-1]:
         if if_exact(fewer := [other for other in names if other != name]) is not None:
             names = fewer

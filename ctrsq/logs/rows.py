@@ -42,6 +42,10 @@ class Rows(NamedTuple):
         return torch.randperm(len(self.t), generator=torch.Generator().manual_seed(0))[:most]
 
 
+def is_regular(dt: Tensor) -> bool:
+    return bool(dt.std(correction=0) <= 0.05 * dt.mean())
+
+
 def steps_of(env: Env, log: Log, like: Tensor) -> tuple[Rows, Tensor]:
     """The log's steps in float64 on the CPU, and the episode [N] of each.
 

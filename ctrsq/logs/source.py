@@ -84,8 +84,8 @@ class Fitted(Replayed):
         states = states.at((self.uniforms(STATES) * (len(states.t) - 1)).round().long())
         mode, typical = q(states).mode, scales.typicality(states).nan_to_num(0.0)
         weights = typical / (typical.sum() + 1e-30)
-        distance = weights @ self.behaviour.distance(scales, states, mode).nan_to_num(0.0, 0.0)
-        figures = float(distance), *self._advantage(value, scales, states, mode, weights)
+        distances = self.behaviour.distance(scales, states, mode).nan_to_num(0.0, 0.0)
+        figures = float(weights @ distances), *self._advantage(value, scales, states, mode, weights)
         (shared,) = ranks.average([states.t.new_tensor(figures)])
         self.distance, promised, corrected, error = shared.tolist()
         distance = self.distance + LEAST_DISTANCE

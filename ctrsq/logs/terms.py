@@ -7,10 +7,11 @@ from itertools import pairwise
 
 import torch
 from torch import Tensor
+from torch.nn.functional import silu
 
 from ctrsq.envs import Env, Weights
 from ctrsq.envs.constant import Constant
-from ctrsq.logs.rows import Rows
+from ctrsq.logs.rows import Rows, is_regular
 
 MOST_CROSSED = 13  # inputs, up to which all their products are terms, and not only the squares
 WIDTHS = (64, 48)  # of the network's layers
@@ -23,6 +24,7 @@ class Terms:
 
     - `constant`, `linear` and `products` make a quadratic in the state and the action.
     - `trades` are the changes to any action that is `held`, which count by the step.
+    - `kinks` are their absolute values, as in a proportional cost.
     - `time` lets the linear terms vary with t, and `step` with Δt if the log's steps differ.
     - `network` is the last layer of a perceptron, which is random until it has been trained.
     """
@@ -39,11 +41,12 @@ class Terms:
         varies = spread > 1e-9 * raw.mean(0).abs()
         self.center, self.spread = Constant(raw.mean(0)), Constant(spread.where(varies, math.inf))
         self.size, self.reach = raw.shape[1], Constant(self.inputs(rows).abs().amax(0).clamp(min=4))
+        self.zero = Constant(-self.center.value / self.spread.value)
         self.mean_step = float(rows.dt.mean())
-        irregular = with_actions and rows.dt.std(correction=0) > 0.05 * self.mean_step
-        self.layers, self.trained = _random_layers(self.size + 1), False
-        names = ["constant", "linear", *["trades"] * bool(self.held), "products", "time"]
-        names += [*["step"] * bool(irregular), "network"]
+        irregular = with_actions and not is_regular(rows.dt)
+        self.layers = _random_layers(self.size + 1)
+        names = ["constant", *["trades"] * bool(self.held), "linear", "products"]
+        names += ["kinks", "time", *["step"] * irregular, "network"]
         widths = [self(rows.at(slice(1)), [name]).shape[1] for name in names]
         bounds = pairwise([0, *torch.tensor(widths).cumsum(0).tolist()])
         self.groups = {name: slice(*ends) for name, ends in zip(names, bounds, strict=True)}
@@ -70,7 +73,7 @@ class Terms:
 
     def with_layers(self, layers: Sequence[Tensor]) -> "Terms":
         terms = copy.copy(self)
-        terms.layers, terms.trained = [Constant(layer.detach()) for layer in layers], True
+        terms.layers = [Constant(layer.detach()) for layer in layers]
         return terms
 
     def _raw(self, rows: Rows) -> Tensor:
@@ -99,6 +102,11 @@ class Terms:
             return z**2
         return torch.cat([z[:, i, None] * z[:, i:] for i in range(self.size)], 1)
 
+    def _kinks(self, rows: Rows, z: Tensor) -> Tensor:
+        """Only where zero lies among the logged values, as the term is otherwise a linear one."""
+        zero = self.zero.like(z)
+        return ((z - zero).abs() - zero.abs()) * (zero.abs() < 3)
+
     def _time(self, rows: Rows, z: Tensor) -> Tensor:
         clock = self._clock(rows)
         return torch.cat([clock, clock**2 - 1, clock * z], 1)
@@ -115,7 +123,7 @@ class Terms:
 def perceptron(inputs: Tensor, layers: Sequence[Tensor]) -> Tensor:
     """Each layer is [inputs + 1, outputs], with the bias last."""
     for layer in layers:
-        inputs = torch.addmm(layer[-1], inputs, layer[:-1]).tanh()
+        inputs = silu(torch.addmm(layer[-1], inputs, layer[:-1]))
     return inputs
 
 

@@ -23,6 +23,7 @@ Summary = dict[str, Any]
 LEAST_VARIATION = 0.05  # see Support.variation
 MOST_STRANGE, MOST_OUTSIDE = 0.1, 0.25  # of the states and of the actions; see Support.outside
 AT_THE_EDGE = 0.7  # of the distance to which the penalty confines a policy
+MOST_AUTOCORRELATION = 0.05
 MISFIT_NOISE = 4.0  # standard errors, as the martingale test's drift is the largest of 18
 MOST_MISFIT = 0.05  # beyond that noise, as a share of the outcome's spread
 
@@ -59,7 +60,7 @@ def from_log(learner: LogLearner) -> Summary:
         "episodes": len(learner.held_out),
         "held_out": int(learner.held_out.sum()) if learner.direct else 0,
         "distance": source.distance**0.5 if isinstance(source, Fitted) else None,
-        **assessment.support(),
+        **assessment.checks(),
     }
     fields: Summary = {"log": log | _figures(None, "logging_objective", "improvement")}
     fields["martingale"] = test._asdict()
@@ -91,6 +92,16 @@ def _obstacle(assessment: Assessment, log: Summary, test: martingale.MartingaleT
         return "the log does not show what other actions would do"
     if _leaves(log):
         return "it would be an extrapolation"
+    if abs(log["autocorrelation"]) > MOST_AUTOCORRELATION:
+        return (
+            f"the log's noise has a correlation of {log['autocorrelation']:.2f} from one step to "
+            "the next. The state leaves out something that persists, or is recorded with error"
+        )
+    if len(learner.env.x0) > 1 and assessment.estimator.env.fit.rests_on_network:
+        return (
+            "the dynamics are noisy and nonlinear in several states. A policy then exploits the "
+            "errors of the fitted network by more than the log can measure"
+        )
     if test.drift > MISFIT_NOISE * test.drift_se + allowed:
         return (
             "the transitions that were fitted to the log fail the martingale test on it, with a "

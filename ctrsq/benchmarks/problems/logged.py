@@ -12,10 +12,12 @@ import torch
 from torch import Tensor
 
 from ctrsq.benchmarks.problems.dice import Dice
+from ctrsq.benchmarks.problems.formulas import Formulas, noise_of
 from ctrsq.benchmarks.problems.hedging_grid import solve_hedging
+from ctrsq.benchmarks.problems.lattice import Lattice
 from ctrsq.benchmarks.problems.regulator import Regulator
 from ctrsq.benchmarks.problems.solution import Solved
-from ctrsq.envs import Env, Execution, Hedging, LinearQuadratic, Portfolio
+from ctrsq.envs import Env, Execution, Hedging, LinearQuadratic, Portfolio, Reals
 from ctrsq.envs.hedging.rules import whalley_wilmott
 from ctrsq.evaluation.references import Reference, find_reference
 from ctrsq.logs.rows import Rows
@@ -162,6 +164,33 @@ def regulator(states: int = 8, actions: int = 4) -> Case:
     return Case(system.env(), Linear(), solve, regular=True)
 
 
+def waves() -> Case:
+    """dx = (a − 3 sin 3x)dt + 0.5 dW from 0, with r = −0.2a² and h = −3(x − 2)²."""
+
+    def env(gain: float = 1.0, height: float = -3.0, sigma: float = 0.5) -> Env:
+        return Formulas(
+            [0.0],
+            1.0,
+            25,
+            Reals(1),
+            drift=lambda t, x, a: gain * a + height * torch.sin(3 * x),
+            diffusion=noise_of(sigma),
+            reward=lambda t, x, a: -0.2 * a[:, 0] ** 2,
+            terminal_reward=lambda x: -3 * (x[:, 0] - 2) ** 2,
+        )
+
+    def solve(rows: Rows | None) -> Reference:
+        fitted = env()
+        if rows is not None:
+            ((height, gain),), variance = _linear_system(rows._replace(x=torch.sin(3 * rows.x)))
+            fitted = env(float(gain), float(height), float(variance) ** 0.5)
+        solution = Lattice(fitted, Linear(), [(-4.0, 6.0)], (-15.0, 15.0), [301], 31).solve()
+        policy = Solved(fitted, Linear(), solution).optimal_policy
+        return Reference(solution.optimum, solution.budget, policy, "backward induction")
+
+    return Case(env(), Linear(), solve, lambda state, noise: 2 + 3 * noise(state.x), regular=True)
+
+
 def _mix_desk() -> Case:
     """A constant mix, whose noise is too slight to show which asset is the better."""
     return market(Portfolio(steps=50)).desk(0.05, lambda state: 0 * state.x.repeat(1, 2) + 0.5)
@@ -178,6 +207,7 @@ CASES: dict[str, Callable[[], Case]] = {
     "execution": execution,
     "hedging": hedging,
     "regulator": regulator,
+    "waves": waves,
     "steep-desk": lambda: steep().desk(0.2),
     "execution-desk": lambda: execution().desk(0.1),
     "hedging-desk": hedging_desk,
