@@ -96,7 +96,9 @@ def integrate(env, function, paths):
 
 
 def test_the_gaussian_rule_is_exact_for_a_cubic():
-    env = Formulas([0.0] * 3, 1.0, 1, Reals(1), diffusion=noise_of(1.0, 1.0, 1.0))
+    env = Formulas(
+        [0.0] * 3, 1.0, 1, Reals(1), drift=lambda t, x, a: x, diffusion=noise_of(1, 1, 1)
+    )
     each = integrate(env, lambda z: 2 + z[..., 0] ** 3 + (z[..., 1] + 2 * z[..., 2]) ** 2, 3)
     torch.testing.assert_close(each, torch.full_like(each, 7.0))
 
