@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ctrsq import checks
 from ctrsq.models.base import Model, Payoff, QFunction, ValueFunction
+from ctrsq.models.blockwise import Blockwise
 from ctrsq.models.compact import CompactQ, CompactValue
 from ctrsq.models.features import GatedNetwork, level_off
 from ctrsq.models.kinked import Kinked
@@ -104,7 +105,8 @@ class NetworkQ(QFunction):
             return self.stiffening * stiffness_from(scales, stiffness)
 
         if not self.kinked:
-            return Quadratic(scales, state, aim, unit, floored, self.shape)
+            kind = Blockwise if scales.problem.actions.weights.start else Quadratic
+            return kind(scales, state, aim, unit, floored, self.shape)
         knot = scales.problem.held(state.x, self.knot + KNOT * free_unit * shift)
         if held := scales.problem.schema.held:  # a trade never earns, so expect one peak
             leaks = band.new_tensor([1.0 if index is None else LEAK for index in held])

@@ -24,6 +24,7 @@ from ctrsq.rollout import Simulator, State, Trajectory
 
 MOST_NUMBERS = 200_000_000  # in the states and noises of an iteration's paths
 LAST_STRIDE = 0.25  # of the mean length, where strides are coarser than steps
+BUDGET_SPREAD, LEAST_DOWNSIDE = 0.25, 0.1  # as shares of the outcome's spread
 RADIUS = 0.35  # units of action, by which a step may move the policy
 # The objective has collapsed if it falls by more than both of these shares of the scales.
 COLLAPSE_OF_OUTCOME, COLLAPSE_OF_GAIN = 1.5, 0.3
@@ -46,6 +47,7 @@ class Progress:
     age: int = 0  # iterations since paths first started at t = 0
     rescalings: int = 0
     pause: int = 0  # iterations until the scales may change again
+    downside: float = 1.0  # on the edge, the spread that counts, as a share of the scales'
 
 
 class Replayed(Simulated):
@@ -54,13 +56,16 @@ class Replayed(Simulated):
     """
 
     paths, most_whole = 256, 200
-    budget_spread, budget_damping = 0.25, 0.5
+    budget_spread, budget_damping = BUDGET_SPREAD, 0.5
     penalty: Penalty | None = None
 
     def __init__(self, simulator: Simulator, exploration: float, risk: RiskMeasure) -> None:
         super().__init__(simulator, exploration)
         self.risk, self.explorer, self.progress = risk, Explorer(simulator, exploration), Progress()
         self.density = TimeDensity(self.like)
+        # Beside a measure with a kink, such as CVaR, the best policy takes its neutral reward until
+        # it is at the edge of the tail. So most paths run along J's sharpest ridge.
+        self.on_edge = simulator.env.overrides("neutral_reward") and not risk.invertible
         width = 8 * (len(simulator.env.x0) + self.actions.size + simulator.noise_size)
         self.most_paths = max(1, min(self.most_paths, MOST_NUMBERS // (self.strides * width)))
         self.paths = min(self.paths, self.most_paths)
@@ -88,7 +93,9 @@ class Replayed(Simulated):
         states, ends = episodes.states.flatten(), self.trail.states.t[1:].flatten()
         some = slice(None, None, len(ends) // 512 | 1)
         actions = self.trail.actions.flatten(0, 1)[some]
-        self.rough = needs_lattice(self.simulator, states.at(some), actions, ends[some])
+        self.rough = needs_lattice(
+            self.simulator, states.at(some), actions, ends[some], self.on_edge
+        )
         return episodes
 
     def collect(self, q: QFunction, budgets: Tensor) -> Episodes:
@@ -110,6 +117,11 @@ class Replayed(Simulated):
         progress.radius = min(1.15 * progress.radius, RADIUS)
         progress.score = (progress.score + score) / 2 if progress.score > -math.inf else score
         self.refine(lambda state: q(state).mode, episodes.states.flatten())
+        if self.on_edge:  # a wide upside must not blur the budgets, or excuse J's errors
+            totals = episodes.of_policy().totals(lambda state: state.payoff(self.simulator.env))
+            share = float(units.downside_spread(totals) / scales.outcome_spread)
+            progress.downside += 0.2 * (min(1.0, max(LEAST_DOWNSIDE, share)) - progress.downside)
+            self.budget_spread = BUDGET_SPREAD * progress.downside
         return episodes
 
     def follow_scales(
@@ -149,11 +161,12 @@ class Replayed(Simulated):
             steepest,
             self.penalty,
             self.rough,
+            self.on_edge,
         )
         return update.apply(rate, self.exploration, self.progress.radius)
 
     def misfit(self, rms: float, spread: float) -> float:
-        return 1.0 if self.progress.delay else rms / spread
+        return 1.0 if self.progress.delay else rms / (spread * self.progress.downside)
 
     def first_state(self) -> State:
         return self.trail.states.at((0, slice(1)))._replace(net_reward=self.like.new_zeros(1))
@@ -179,6 +192,7 @@ class Replayed(Simulated):
             return [tensor.to(self.like.device) for tensor in tensors]
 
         self.progress, self.accepted = Progress(**state["progress"]), placed(state["accepted"])
+        self.budget_spread = BUDGET_SPREAD * self.progress.downside
         self.explorer.parents = State(*placed(state["parents"]))
         self.rough = state.get("rough", self.rough)
         self.density.errors = state.get("errors", self.density.errors).to(self.like.device)
