@@ -68,10 +68,11 @@ def measure(scales: Scales, episodes: Episodes, payoff: Payoff) -> Extent:
     episodes give a floor, for the states that only exploration moves.
     """
     episodes = episodes._replace(states=scales.folded(episodes.states))
-    whole, middle = _measure(episodes, payoff)
+    lopsided = scales.problem.neutral and not scales.problem.memoryless
+    whole, middle = _measure(episodes, payoff, lopsided)
     if episodes.plain == slice(None):
         return whole
-    own, own_middle = _measure(episodes.of_policy(), payoff)
+    own, own_middle = _measure(episodes.of_policy(), payoff, lopsided)
     floor = EXPLORED * whole.spread
     if episodes.kicked is not None:  # the policy may undo a kick so fast that paths hardly show it
         low, high = ranks.average(quantiles(episodes.kicked * (scales.additive == 0), 0.03, 0.97))
@@ -136,8 +137,12 @@ def _trimmed(outcomes: Tensor) -> Tensor:
     return outcomes.clamp(least.maximum(low - reach), most.minimum(high + reach))
 
 
-def _measure(episodes: Episodes, payoff: Payoff) -> tuple[Extent, Tensor]:
-    """The extent around the median, and the middle of the range."""
+def _measure(episodes: Episodes, payoff: Payoff, lopsided: bool) -> tuple[Extent, Tensor]:
+    """The extent around the median, and the middle of the range.
+
+    A policy that takes its gains as a neutral reward leaves outcomes `lopsided`: a long upside that
+    hardly counts, above the narrow range that does.
+    """
     states = episodes.states
     payoffs, last = payoff(states), payoff(episodes.ends)
     extras = torch.stack([states.net_reward, payoffs - states.net_reward], -1)
@@ -145,6 +150,8 @@ def _measure(episodes: Episodes, payoff: Payoff) -> tuple[Extent, Tensor]:
     (gain,) = quantiles(((last - payoffs).abs() + episodes.neutral_to_come().abs()).flatten(), 0.8)
     trimmed = map(_trimmed, episodes.totals(payoff))
     outcome = torch.hypot(*(part.std(correction=0) for part in trimmed))
+    if lopsided:
+        outcome = outcome.minimum(downside_spread(episodes.totals(payoff)))
     center, spread, outcome, gain, middle = ranks.average(
         [center, (high - low) / 3.3, outcome.to(gain), gain, (low + high) / 2]
     )
