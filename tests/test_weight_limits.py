@@ -119,3 +119,10 @@ def test_the_baselines_are_the_best_within_a_groups_limit():
 def test_limits_that_cannot_hold_are_named(options, message):
     with pytest.raises(ctrsq.CtrsqError, match=message):
         ctrsq.Market.from_prices(PRICES, **options)
+
+
+def test_a_very_far_point_lands_on_grouped_weights():
+    limits = {"groups": {"g": ["asset 1", "asset 2"]}, "min_weight": 0, "max_weight": {"g": 0.9}}
+    actions = ctrsq.Portfolio(cash_rate=0.0, **limits).actions
+    weights = actions.project(0.25 + 1e11 * torch.cat([torch.eye(3), -torch.eye(3)]))
+    assert weights.sum(1).tolist() == pytest.approx([1] * 6, abs=1e-4)

@@ -36,6 +36,8 @@ def run(config: Config, folder: Path) -> None:
     action = dict(zip(labels, chosen, strict=True))
     held = zip(action, schema.held or [], strict=False)
     trade = {name: action[name] - x[index] for name, index in held if index is not None}
+    if problem.actions.sums:  # restoring the sum of the weights moves each by a rounding error
+        trade = {name: size if abs(size) > 1e-6 else 0.0 for name, size in trade.items()}
     if config["format"] == "json":
         answer = {"t": t, "y": y, "state": state, "action": action, "trade": trade}
         print(json.dumps({"format_version": storage.FORMAT_VERSION} | answer, indent=2))

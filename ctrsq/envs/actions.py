@@ -208,7 +208,8 @@ def shift_to_sum(a: Tensor, low: Tensor, high: Tensor, total: Tensor | float) ->
     widths = kinks[..., 1:] - kinks[..., :-1]
     falls = free * widths
     excess = high.sum(-1, keepdim=True) - total - (falls.cumsum(-1) - falls)  # where a piece starts
-    travelled = torch.minimum(excess.clamp(min=0) / free.clamp(min=1e-9), widths)
+    sloped = torch.minimum(excess.clamp(min=0) / free.clamp(min=1), widths)
+    travelled = torch.where(free > 0, sloped, widths * (excess > 0))  # a flat piece may be vast
     return kinks[..., :1] + travelled.sum(-1, keepdim=True)
 
 
