@@ -43,6 +43,7 @@ nav:
       - other-tools.md
       - paper.md
       - benchmarks.md
+      - costs.md
       - architecture.md
 
 theme:

@@ -104,7 +104,7 @@ def _table(row: str, learned: Sequence[Record], peers: dict[str, Record]) -> str
     lines = [[f"ctrsq, median of {len(learned)} seed(s)", *_figures(median), "", "", timing]]
     for peer, record in peers.items():
         leads = [_paths(own).minus(_paths(record)) for own in (median, worst)]
-        cells = [f"{lead:z.5f} ± {error:.5f}" for lead, error in leads]
+        cells = [f"{lead:z.6f} ± {error:.6f}" for lead, error in leads]
         lines.append([PEERS[peer], *_figures(record), *cells, record["settings"]])
     header = [row, "Objective", "Turnover", "Median seed's lead", "Worst seed's lead", "Notes"]
     return markdown(header, lines, learned)

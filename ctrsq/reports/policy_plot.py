@@ -52,7 +52,7 @@ def policy_picture(run: Run, simulate: bool) -> tuple[bytes, str]:
         held = "at its median" if simulate and run.log is None else "0"
         caption += f" Other components of the state are at their medians, the reward so far {held}."
     if weights:
-        caption += " Where a line follows the diagonal, no trade is made."
+        caption += " Where a weight equals the present one, no trade is made."
     if len(pairs) < env.actions.size * len(env.x0):
         caption += " Only the largest actions and the most telling components are shown."
     if "reference" not in actors:
@@ -152,13 +152,16 @@ def _draw(
 
 def _label(ax: Any, env: Env, component: int, action: int, amounts: bool) -> None:
     ax.locator_params(axis="x", nbins=5)
-    if not _is_portfolio(env):
+    held = isinstance(env.actions, Weights) and env.schema.held
+    if not (_is_portfolio(env) or held):
         actions = env.schema.action_labels(env.actions.size)
         states = env.schema.state_labels(len(env.x0))
         ax.set(title=f"Action {actions[action]}"[:48], xlabel=states[component][:40])
         return
     name = str(env.holdings[action])[:40] if hasattr(env, "holdings") else f"holding {action + 1}"
-    ax.set(title=f"Amount in {name}" if amounts else f"Weight of {name}", xlabel="wealth")
+    across = env.schema.state_labels(len(env.x0))[component][:40] if component else "wealth"
+    across = "present weight" if held and held[action] == component else across
+    ax.set(title=f"Amount in {name}" if amounts else f"Weight of {name}", xlabel=across)
     low, high = ax.get_ylim()
     if not amounts and high - low < 0.1:  # do not magnify the rounding of a flat weight
         ax.set_ylim((low + high) / 2 - 0.05, (low + high) / 2 + 0.05)
