@@ -105,6 +105,14 @@ def test_errors_in_the_recorded_state_show_in_the_autocorrelation():
     assert fitted(system, replace(log, x=noisy))[0].fit.autocorrelation() < -MOST_AUTOCORRELATION
 
 
+def test_a_state_that_moves_only_by_jumps_is_noticed():
+    system = ctrsq.LinearQuadratic(steps=10)
+    log = record(system, 100, regular=True)
+    counts = np.random.default_rng(0).poisson(0.3, (100, 11)).cumsum(1).reshape(-1, 1)
+    assert not fitted(system, log)[0].fit.has_pure_jumps
+    assert fitted(system, replace(log, x=1.0 * counts, reward=None))[0].fit.has_pure_jumps
+
+
 def test_the_estimate_has_the_error_that_it_claims():
     system, budget = ctrsq.Portfolio(steps=5), 1.4
     value, q = functions(system, MV, optimum(system))

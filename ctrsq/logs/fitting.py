@@ -23,6 +23,7 @@ LEAST_VARIANCE = 0.02  # that a row's weight assumes, as a share of the mean
 LEAST_ROUGH_VARIANCE = 0.4  # where the mean needs the network, and so is never exact
 MISFIT = 1e-4  # of a sum of squares; what a network leaves below this is not taken for noise
 LOUD = 0.05  # likewise
+MOST_STILL = 0.2  # of the steps, in which a rate that is not taken to jump may be 0
 MOST_EXPOSURES = 48  # products of an earlier rate and an input
 
 
@@ -57,6 +58,12 @@ class Fit:
     def rests_on_network(self) -> bool:
         """Whether some noisy rate's mean needs it."""
         return any(link.loud and "network" in link.mean.groups for link in self.links)
+
+    @property
+    def has_pure_jumps(self) -> bool:
+        """Whether some noisy rate is often exactly 0, which no shifted and scaled noise can be."""
+        loud = [link.rate for link in self.links if link.loud]
+        return bool(((self.rows.rates[:, loud] == 0).double().mean(0) > MOST_STILL).any())
 
     def autocorrelation(self) -> float:
         """The largest between a noisy rate's successive residuals that is clearly not 0, or 0."""

@@ -82,7 +82,7 @@ def _figures(estimate: Estimate | None, *names: str) -> Summary:
 
 def _obstacle(assessment: Assessment, log: Summary, test: martingale.MartingaleTest) -> str | None:
     """Why the log cannot support an estimate, if it cannot."""
-    learner = assessment.learner
+    learner, fit = assessment.learner, assessment.estimator.env.fit
     allowed = MOST_MISFIT * float(learner.scales.outcome_spread)
     if not assessment.enough:
         return f"{log['episodes']:,} episodes are too few for a standard error"
@@ -97,7 +97,9 @@ def _obstacle(assessment: Assessment, log: Summary, test: martingale.MartingaleT
             f"the log's noise has a correlation of {log['autocorrelation']:.2f} from one step to "
             "the next. The state leaves out something that persists, or is recorded with error"
         )
-    if len(learner.env.x0) > 1 and assessment.estimator.env.fit.rests_on_network:
+    if fit.has_pure_jumps:
+        return "a state or the reward moves only by jumps, and those are fitted poorly"
+    if len(learner.env.x0) > 1 and fit.rests_on_network:
         return (
             "the dynamics are noisy and nonlinear in several states. A policy then exploits the "
             "errors of the fitted network by more than the log can measure"
