@@ -100,7 +100,8 @@ def test_induction_gives_a_published_optimum():
 
 
 @pytest.mark.parametrize("market", [THREE, {"prices": monthly(), "inflation": "CPI"}])
-def test_the_references_policy_attains_its_value(market):
+def test_the_references_policy_attains_its_value(market, monkeypatch):
+    monkeypatch.setattr("ctrsq.evaluation.mixes.POINTS", 2**13)
     flows = {"saving_years": 1, "contribution": 30, "income": [0, 5, 10, 5], "fee": 0.02}
     env = Retirement(90, 3, kappa=2, debt_spread=0.1, **flows, **market)
     reference = find_reference(env, CVaR(0.1))
@@ -117,7 +118,8 @@ def test_induction_does_not_call_a_blurred_sure_ending_the_optimum():
     assert reference.is_bound and 0.97 * sure < reference.value < sure
 
 
-def test_the_best_constant_action_may_be_a_far_corner():
+def test_the_best_constant_action_may_be_a_far_corner(monkeypatch):
+    monkeypatch.setattr("ctrsq.evaluation.baseline._PATHS", 512)
     assert best_constant(Retirement(), CVaR(0.05)).tolist() == pytest.approx([35, 0, 1], abs=0.02)
 
 

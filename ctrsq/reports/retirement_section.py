@@ -22,7 +22,7 @@ LEVELS = (0.05, 0.25, 0.5, 0.75, 0.95)
 MOST_TABLES = 6  # of holdings
 UNSURE = (
     "The calculation did not pass its own checks, so a better plan may exist. The figures below do "
-    "describe this plan. The reasons are at the end of the page."
+    "describe this plan. The reasons stand under “For specialists”."
 )
 
 
@@ -154,7 +154,7 @@ def _tables(env: Retirement, policy: Policy, wealth: Tensor) -> list[str]:
         ),
         page.heading("What to hold"),
         page.paragraph(
-            "After the withdrawal, rebalance to these shares. The plan takes the most risk when "
+            "After the withdrawal, rebalance to these shares. A plan tends to take most risk when "
             "the savings are short, as only growth can then avoid a debt. Where they are ample, "
             "its aim is met under almost any mix, so do not read much into those cells."
         ),
