@@ -9,6 +9,7 @@ from ctrsq import risk as risk
 from ctrsq.api import load as load
 from ctrsq.api import replan as replan
 from ctrsq.api import train as train
+from ctrsq.backtesting.walk import backtest as backtest
 from ctrsq.envs import Box as Box
 from ctrsq.envs import Env as Env
 from ctrsq.envs import Execution as Execution
@@ -21,13 +22,11 @@ from ctrsq.envs import Reals as Reals
 from ctrsq.envs import Retirement as Retirement
 from ctrsq.errors import CtrsqError as CtrsqError
 from ctrsq.errors import CtrsqWarning as CtrsqWarning
-from ctrsq.evaluation.policy_value import evaluate_policy as evaluate_policy
 from ctrsq.learning import Settings as Settings
-from ctrsq.learning.paper import PaperSettings as PaperSettings
 from ctrsq.market.env import Market as Market
 from ctrsq.market.prices import read_prices as read_prices
-from ctrsq.market.walk import backtest as backtest
 from ctrsq.models import Policy as Policy
+from ctrsq.paper.algorithm import PaperSettings as PaperSettings
 from ctrsq.risk import OCE as OCE
 from ctrsq.risk import CVaR as CVaR
 from ctrsq.risk import ExpectedUtility as ExpectedUtility
@@ -39,3 +38,4 @@ from ctrsq.risk import MeanVariance as MeanVariance
 from ctrsq.risk import MonotoneMeanVariance as MonotoneMeanVariance
 from ctrsq.risk import Power as Power
 from ctrsq.risk import RiskMeasure as RiskMeasure
+from ctrsq.runs.policy_value import evaluate_policy as evaluate_policy

@@ -9,7 +9,6 @@ import torch
 
 from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError
-from ctrsq.evaluation.hosting import on_cpu
 from ctrsq.learning import Settings
 from ctrsq.learning.replanning import plan_from
 from ctrsq.models import Model, Policy
@@ -17,6 +16,7 @@ from ctrsq.reports.exports import StaleExport
 from ctrsq.reports.run_page import Report
 from ctrsq.reports.tensorboard import Dashboard
 from ctrsq.risk import RiskMeasure
+from ctrsq.rollout.hosting import on_cpu
 from ctrsq.runs.events import Listener
 from ctrsq.runs.folder import EVENTS, REPORT, read_policy_file
 from ctrsq.runs.job import Job
@@ -140,11 +140,7 @@ def replan(
         )
     else:
         raise CtrsqError(f"replan takes a result of train, or a run folder, not {run!r}.")
-    scales = policy._q.scales
-    with torch.random.fork_rng(devices=[]):
-        value = policy._model.value_function(scales, risk, lambda state: state.payoff(env))
-    value.to(scales.center).load_state_dict(weights)
-    return plan_from(policy, value, risk, t, x)
+    return plan_from(policy, policy.value_function(env, risk, weights), risk, t, x)
 
 
 def file_reports(folder: Path) -> list[Listener]:

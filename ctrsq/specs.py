@@ -1,16 +1,25 @@
 """Plain-data descriptions of objects, so that a stored run holds no code."""
 
+from importlib import import_module
 from typing import Any, ClassVar, Self
 
 from ctrsq.errors import CtrsqError
 
 Spec = dict[str, Any]
 
+# The built-in classes that a program may not have imported when a stored run names them.
+_HOME_OF = {
+    "Market": "ctrsq.market.env",
+    "ResampledMarket": "ctrsq.market.env",
+    "Printed": "ctrsq.paper.model",
+}
+
 
 class Described:
     """An object that its class name and plain constructor arguments describe.
 
-    Rebuilding looks only among the classes that the program has already defined. It never imports.
+    Rebuilding looks only among the built-in classes and those that the program has defined. It
+    never imports a module that a file names.
     """
 
     _classes: ClassVar[dict[str, type]] = {}
@@ -28,6 +37,8 @@ class Described:
 
     @classmethod
     def from_spec(cls, spec: Spec) -> Self:
+        if home := _HOME_OF.get(spec["kind"]):
+            import_module(home)
         found = Described._classes.get(spec["kind"])
         if found is None or not issubclass(found, cls) or spec["arguments"] is None:
             raise CtrsqError(

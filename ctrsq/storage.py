@@ -4,14 +4,20 @@ import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 from zipfile import ZipFile
 
 import torch
 
 from ctrsq.errors import CtrsqError
 
-FORMAT_VERSION = 2
+if TYPE_CHECKING:
+    import pandas as pd
+
+FORMAT_VERSION = 2  # of a run's files
+FORMULA_STARTS = ("=", "+", "-", "@")
+
+Summary = dict[str, Any]  # what a summary.json holds
 
 
 @contextmanager
@@ -30,6 +36,14 @@ def atomic(path: Path) -> Iterator[Path]:
 def write_text(path: Path, text: str) -> None:
     with atomic(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def write_csv(path: Path, table: "pd.DataFrame", index: bool = True) -> None:
+    """A column's name that a spreadsheet would run as a formula gains an apostrophe."""
+    names = [f"'{name}" if name.lstrip().startswith(FORMULA_STARTS) else name for name in table]
+    text = table.to_csv(header=names, index=index, lineterminator="\n")
+    mark = "" if text.isascii() else "\ufeff"  # without which Excel assumes a local code page
+    write_text(path, mark + text)
 
 
 def save(path: Path, kind: str, content: dict[str, Any]) -> None:

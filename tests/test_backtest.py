@@ -8,12 +8,12 @@ import pytest
 from market_data import random_prices, table
 
 from ctrsq import storage
+from ctrsq.backtesting import performance, walk
+from ctrsq.backtesting.account import Account
+from ctrsq.backtesting.baselines import equal_weight, minimum_variance
 from ctrsq.errors import CtrsqError, CtrsqWarning
 from ctrsq.learning import Diverged, Settings
-from ctrsq.market import performance, walk
 from ctrsq.market.env import Market
-from ctrsq.market.mixes import equal_weight, minimum_variance
-from ctrsq.market.trading import Account
 from ctrsq.risk import CVaR, MeanVariance
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
@@ -41,7 +41,7 @@ def untrained(monkeypatch):
     def diverge(*arguments):
         raise Diverged("Training diverged.")
 
-    monkeypatch.setattr(walk, "hold_contest", diverge)
+    monkeypatch.setattr(walk, "train_and_score", diverge)
 
 
 @pytest.mark.parametrize("day", [156, 169])  # a fold's first trade, and one within it
@@ -56,15 +56,15 @@ def test_later_prices_change_no_weight(result, day):
 
 
 def test_an_interrupted_backtest_resumes_to_the_same_files(result, folder, tmp_path, monkeypatch):
-    contest, calls = walk.hold_contest, []
+    train, calls = walk.train_and_score, []
 
     def interrupted(*arguments):
         calls.append(arguments)
         if len(calls) == 2:
             raise KeyboardInterrupt
-        return contest(*arguments)
+        return train(*arguments)
 
-    monkeypatch.setattr(walk, "hold_contest", interrupted)
+    monkeypatch.setattr(walk, "train_and_score", interrupted)
     with pytest.raises(KeyboardInterrupt):
         run(PRICES, folder=tmp_path)
     walk.walk_forward(walk.stored_plan(tmp_path), tmp_path)

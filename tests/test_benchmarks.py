@@ -5,10 +5,11 @@ from itertools import islice
 import pytest
 import torch
 
-from ctrsq.benchmarks import heat, judge, rollout, solvers, standings
-from ctrsq.benchmarks.jobs import Folder, Job
+from ctrsq.benchmarks import solvers
+from ctrsq.benchmarks.harness.jobs import Folder, Measurement
+from ctrsq.benchmarks.harness.meters import Clock
 from ctrsq.benchmarks.main import main
-from ctrsq.benchmarks.meters import Clock
+from ctrsq.benchmarks.speed import heat, judge, rollout, standings
 from ctrsq.envs import Portfolio
 from ctrsq.errors import CtrsqError
 from ctrsq.evaluation.scoring import score_policies
@@ -34,12 +35,15 @@ def made_up_heat(solver, *curve, seed=0):
 
 def test_a_job_runs_in_its_own_process_and_is_kept(tmp_path):
     arguments = {"engine": "eager", "paths": 2000, "steps": 20, "repeats": 1, "device": "cpu"}
-    job, broken = Job("a", "rollout.measure", arguments), Job("b", "meters.missing", {})
+    job, broken = (
+        Measurement("a", rollout.measure, arguments),
+        Measurement("b", rollout.measure, {"engine": "eager"}),
+    )
     failed, record = Folder(tmp_path).run([broken, job])
     assert failed is None and record["mean_wealth"] == pytest.approx(1.71, abs=0.07)
     assert Folder(tmp_path).run([job]) == [record]
     with pytest.raises(CtrsqError, match="paths=2000, not 5"):
-        Folder(tmp_path).run([Job("a", job.function, arguments | {"paths": 5})])
+        Folder(tmp_path).run([Measurement("a", job.function, arguments | {"paths": 5})])
 
 
 def test_the_race_reports_what_the_folder_holds(tmp_path, capsys):
@@ -125,7 +129,7 @@ def test_peers_learn_and_their_snapshots_stay_frozen(name, pieces):
     if name != "backprop":
         pytest.importorskip("stable_baselines3")
     env, risk = Portfolio(steps=2, min_weight=0), Linear()
-    training = solvers.load(name)(solvers.Task(env, risk, 1.2, 0, "cpu", lambda: 0.0, "cvar"))
+    training = solvers.load(name)(solvers.Entry(env, risk, 1.2, 0, "cpu", lambda: 0.0, "cvar"))
     first = next(training)()
     state = Simulator(env).start(1)
     action = first(state)

@@ -55,7 +55,7 @@ def elsewhere(tmp_path, monkeypatch):
 @pytest.fixture
 def no_reports(monkeypatch):
     """Drawing takes longer than these small runs do."""
-    monkeypatch.setattr("ctrsq.cli.train.file_reports", lambda folder: [])
+    monkeypatch.setattr("ctrsq.cli.commands.train.file_reports", lambda folder: [])
 
 
 def train(*arguments):
@@ -84,7 +84,9 @@ def test_a_run_prints_its_table_and_fills_its_folder(capsys):
 
 def test_launches_in_one_second_get_folders_of_their_own(monkeypatch):
     folders = []
-    monkeypatch.setattr("ctrsq.cli.train.run", lambda config, folder: folders.append(folder))
+    monkeypatch.setattr(
+        "ctrsq.cli.commands.train.run", lambda config, folder: folders.append(folder)
+    )
     monkeypatch.setattr(
         "hydra.core.utils.datetime", SimpleNamespace(now=lambda: datetime(2020, 1, 1))
     )

@@ -10,10 +10,10 @@ import torch
 import ctrsq
 from ctrsq.envs import Box, Env, Limits, Portfolio, Reals, Schema, Weights
 from ctrsq.errors import CtrsqError, CtrsqWarning
-from ctrsq.evaluation.baseline import best_constant, constant
-from ctrsq.evaluation.references import find_reference
 from ctrsq.evaluation.scoring import score_policies
-from ctrsq.logs.recording import simulate_log
+from ctrsq.logs.files.recording import simulate_log
+from ctrsq.references import find_reference
+from ctrsq.references.best_constant import best_constant, constant
 from ctrsq.rollout import Simulator, time_grid
 from ctrsq.rollout.compiled import CompiledSimulator
 

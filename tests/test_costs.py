@@ -4,17 +4,17 @@ import torch
 from scipy import optimize
 
 import ctrsq
-from ctrsq.benchmarks.costs import ROWS
-from ctrsq.benchmarks.rebalancing_judge import follow
-from ctrsq.benchmarks.rebalancing_peers import ignoring_costs, optimum
+from ctrsq.benchmarks.finance.costs import ROWS
+from ctrsq.benchmarks.finance.rebalancing_judge import follow
+from ctrsq.benchmarks.finance.rebalancing_peers import ignoring_costs, optimum
 from ctrsq.envs import Portfolio
 from ctrsq.errors import CtrsqError, CtrsqWarning
-from ctrsq.evaluation.references import find_reference
 from ctrsq.evaluation.scoring import score_policies
-from ctrsq.evaluation.search import sum_constraints
 from ctrsq.learning import Learner, Settings
 from ctrsq.models import MLP, Policy, Problem, Scales
-from ctrsq.models.thresholded import Thresholded
+from ctrsq.models.action_values.thresholded import Thresholded
+from ctrsq.references import find_reference
+from ctrsq.references.numerics.search import sum_constraints
 from ctrsq.rollout import Simulator, State
 
 STOCK = {"mu": [0.08], "sigma": [0.2], "cash_rate": 0.02, "min_weight": 0, "horizon": 5}

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import ctrsq
-from ctrsq.evaluation.references import find_reference
-from ctrsq.evaluation.references.soft import solve_soft
 from ctrsq.learning import Learner
+from ctrsq.references import find_reference
+from ctrsq.references.soft import solve_soft
 from ctrsq.rollout import State
 
 STEPS = 10

@@ -10,11 +10,11 @@ import ctrsq
 from ctrsq.benchmarks.problems.hard import storage
 from ctrsq.envs import Box, Env, LinearQuadratic, Portfolio, Reals
 from ctrsq.errors import CtrsqWarning
-from ctrsq.evaluation.baseline import constant
 from ctrsq.evaluation.gap import measure_gap
 from ctrsq.evaluation.gap_estimate import Estimate, best_advantage, estimate_gap
-from ctrsq.evaluation.references import find_reference
 from ctrsq.evaluation.scoring import score_policies
+from ctrsq.references import find_reference
+from ctrsq.references.best_constant import constant
 from ctrsq.reports import wording
 from ctrsq.risk import CVaR, Exponential, Linear, MeanVariance, Power
 from ctrsq.runs import verdict

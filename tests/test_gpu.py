@@ -57,7 +57,7 @@ def elsewhere(tmp_path, monkeypatch):
 
 @pytest.fixture
 def no_reports(monkeypatch):
-    monkeypatch.setattr("ctrsq.cli.train.file_reports", lambda folder: [])
+    monkeypatch.setattr("ctrsq.cli.commands.train.file_reports", lambda folder: [])
 
 
 def run(line, folder="run"):
@@ -93,7 +93,7 @@ def test_every_env_trains_and_is_scored(env, gpu, no_reports):
 
 def test_a_run_reports_resumes_and_serves_the_other_commands(gpu, monkeypatch, capsys):
     trained = run(f"train env.steps=2 {TINY} eval_paths=64")
-    monkeypatch.setattr("ctrsq.cli.train.file_reports", lambda folder: [])
+    monkeypatch.setattr("ctrsq.cli.commands.train.file_reports", lambda folder: [])
     assert run("train resume=run trainer.iterations=2")["iterations"] == 2
     assert run("evaluate run=run eval_paths=64", "scores")["reference"] == trained["reference"]
     run("allocate run=run", "unused")
@@ -114,8 +114,8 @@ def test_a_log_is_learned_from_and_scored_off_policy(gpu, no_reports):
 
 
 def test_backtest_frontier_and_the_papers_trainer(gpu, no_reports, monkeypatch):
-    monkeypatch.setattr("ctrsq.cli.backtest.write_backtest_page", lambda *_: None)
-    monkeypatch.setattr("ctrsq.cli.frontier.write_frontier", lambda *_: None)
+    monkeypatch.setattr("ctrsq.cli.commands.backtest.write_backtest_page", lambda *_: None)
+    monkeypatch.setattr("ctrsq.cli.commands.frontier.write_frontier", lambda *_: None)
     assert len(run(f"backtest env.prices=prices.csv env.steps=2 {TINY}")["folds"]) == 1
     run(f"frontier env.steps=2 values=[1] {TINY}", "frontier")
     paper = run("train env.steps=2 trainer=paper trainer.iterations=2 eval_paths=64", "paper")

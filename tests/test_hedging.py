@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from ctrsq import CtrsqError, CVaR, Env, Exponential, Hedging, Linear
-from ctrsq.benchmarks import heston
+from ctrsq.benchmarks.finance import heston
 from ctrsq.envs.hedging import payoffs, rules
 from ctrsq.evaluation.extras.hedging import risk_neutral_price
 from ctrsq.evaluation.scoring import score_policies
@@ -77,7 +77,7 @@ def test_black_and_scholes_price_each_payoff_and_their_delta_removes_most_risk(p
     bare, hedged = score_policies(env, Linear(), actors, paths=2048).values()
     assert hedged.std < 0.45 * bare.std
     start = [env.spot, env.x0[1], 0.04 * env.horizon, 0.05 * env.horizon, 30]
-    expected = env.option.expected(payoffs.Outlook(*torch.tensor(start).double()[:, None], 30))
+    expected = env.option.expected(payoffs.Remainder(*torch.tensor(start).double()[:, None], 30))
     assert -hedged.mean == pytest.approx(float(expected), abs=3 * hedged.mean_se - hedged.mean / 50)
 
 

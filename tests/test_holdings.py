@@ -4,7 +4,7 @@ import pandas as pd
 import pytest
 
 from ctrsq import CtrsqError, CtrsqWarning
-from ctrsq.market.trades import wealth_of
+from ctrsq.allocation.trades import wealth_of
 from ctrsq.reading.holdings import Holdings, read_holdings
 
 pytestmark = pytest.mark.filterwarnings("error")

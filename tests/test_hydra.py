@@ -29,7 +29,7 @@ class Watch(Callback):
 def elsewhere_and_without_reports(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", sys.path.copy())
-    monkeypatch.setattr("ctrsq.cli.train.file_reports", lambda folder: [])
+    monkeypatch.setattr("ctrsq.cli.commands.train.file_reports", lambda folder: [])
 
 
 def write(name, text):
@@ -78,7 +78,7 @@ def test_a_single_job_has_hydras_files_and_callbacks_and_no_later_one_touches_th
 
 def test_a_users_files_shadow_the_shipped_ones_and_may_hold_helper_keys(monkeypatch):
     seen = []
-    monkeypatch.setattr("ctrsq.cli.train.run", lambda *job: seen.append(job))
+    monkeypatch.setattr("ctrsq.cli.commands.train.run", lambda *job: seen.append(job))
     write("conf/oce/mv.yaml", "_target_: ctrsq.MeanVariance\nalpha: ${aversion}\n")
     own = "defaults: [train, _self_]\naversion: 7\nhydra: {run: {dir: 'runs/${label}'}}\n"
     write("conf/own.yaml", own)

@@ -3,6 +3,9 @@
 import ast
 import subprocess
 import sys
+from collections import Counter, defaultdict
+from graphlib import TopologicalSorter
+from importlib import import_module
 from pathlib import Path
 
 import pytest
@@ -18,11 +21,13 @@ LAYERS = [
     ["cli"],
     ["benchmarks"],
     ["__init__", "api", "gym"],
+    ["paper", "backtesting", "frontiers"],
     ["reports"],
-    ["market"],
+    ["allocation", "market"],
     ["runs"],
-    ["evaluation"],
     ["logs"],
+    ["evaluation"],
+    ["references"],
     ["learning"],
     ["models"],
     ["rollout"],
@@ -55,6 +60,43 @@ def test_imports_run_one_way():
         if root == "ctrsq" and target != part and depth <= DEPTH[part]:
             upward.append(f"{path.relative_to(PACKAGE)} imports {name}")
     assert not upward
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    def module(path):
+        parts = path.relative_to(PACKAGE.parent).with_suffix("").parts
+        return ".".join(parts).removesuffix(".__init__")
+
+    modules, needs = set(map(module, PACKAGE.rglob("*.py"))), defaultdict(set)
+    for path, _, name in imports():
+        needs[module(path)].add(name if name in modules else name.rpartition(".")[0])
+    assert len(list(TopologicalSorter(needs).static_order())) > len(modules) / 2
+
+
+def test_a_class_name_has_one_meaning():
+    names = Counter(
+        node.name
+        for path in PACKAGE.rglob("*.py")
+        for node in ast.parse(path.read_text(encoding="utf-8")).body
+        if isinstance(node, ast.ClassDef) and not node.name.startswith("_")
+    )
+    assert not [name for name, count in names.items() if count > 1]
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        *(f"models.{name}" for name in ("MLP", "Generic", "Structured", "Printed", "Layer")),
+        *(f"rollout.log_file.{name}" for name in ("read_log", "write_log", "Log")),
+        "gym.GymEnv",
+        "rollout.Simulator",
+        "rollout.compiled.CompiledSimulator",
+        "market.prices.periods_per_year",
+    ],
+)
+def test_a_released_path_still_leads_somewhere(path):
+    module, _, name = f"ctrsq.{path}".rpartition(".")
+    assert callable(getattr(import_module(module), name))
 
 
 def test_only_the_command_line_knows_hydra():

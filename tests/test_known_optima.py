@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import ctrsq
-from ctrsq.benchmarks import optima, trials
-from ctrsq.benchmarks.jobs import Folder
+from ctrsq.benchmarks.harness import optima, trials
+from ctrsq.benchmarks.harness.jobs import Folder
 from ctrsq.benchmarks.main import main
 from ctrsq.benchmarks.problems import draws, families
 from ctrsq.benchmarks.problems.dice import Dice
@@ -18,7 +18,7 @@ from ctrsq.benchmarks.problems.hard import RACED, ROWS
 from ctrsq.benchmarks.problems.lattice import Lattice
 from ctrsq.benchmarks.problems.regulator import Regulator
 from ctrsq.benchmarks.problems.solution import Solved
-from ctrsq.evaluation.baseline import constant
+from ctrsq.references.best_constant import constant
 from ctrsq.rollout import Simulator
 
 ONE = torch.ones(1, 1, dtype=torch.float64)

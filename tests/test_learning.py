@@ -7,11 +7,11 @@ import pytest
 import torch
 
 import ctrsq
-from ctrsq.benchmarks.stress import TwoSpeeds
+from ctrsq.benchmarks.optimality.stress import TwoSpeeds
+from ctrsq.benchmarks.problems.textbook import PROBLEMS
 from ctrsq.evaluation.gap import measure_gap
-from ctrsq.evaluation.problems import PROBLEMS
-from ctrsq.evaluation.references import find_reference, structured_parameters
 from ctrsq.learning import Diverged, Learner, Settings
+from ctrsq.references import find_reference, structured_parameters
 from ctrsq.rollout import State
 
 

@@ -7,9 +7,9 @@ import torch
 from market_data import random_prices
 
 from ctrsq import CtrsqError, CtrsqWarning, Market, MeanVariance
+from ctrsq.backtesting import walk
 from ctrsq.cli.main import main
 from ctrsq.learning import Diverged
-from ctrsq.market import walk
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
 
@@ -26,7 +26,7 @@ def untrained(monkeypatch):
     def diverge(*arguments):
         raise Diverged("Training diverged.")
 
-    monkeypatch.setattr(walk, "hold_contest", diverge)
+    monkeypatch.setattr(walk, "train_and_score", diverge)
     mix = lambda market, risk, seed: market.actions.project(market.returns.value)  # noqa: E731
     monkeypatch.setattr(walk, "best_constant", mix)
 

@@ -8,16 +8,16 @@ import torch
 
 import ctrsq
 from ctrsq.benchmarks.problems.formulas import Formulas
-from ctrsq.evaluation.identification import functions, optimum
-from ctrsq.evaluation.references.mean_variance import exact_objective
-from ctrsq.logs.dynamics import FittedEnv, FittedSimulator
 from ctrsq.logs.estimate import Estimator
-from ctrsq.logs.fitting import fit_transitions
-from ctrsq.logs.recording import simulate_log
-from ctrsq.logs.rows import steps_of
+from ctrsq.logs.files.recording import simulate_log
+from ctrsq.logs.fit.dynamics import FittedEnv, FittedSimulator
+from ctrsq.logs.fit.fitting import fit_transitions
+from ctrsq.logs.fit.rows import steps_of
+from ctrsq.logs.summary import MOST_AUTOCORRELATION
 from ctrsq.models import Policy
+from ctrsq.paper.identification import functions, optimum
+from ctrsq.references.mean_variance import exact_objective
 from ctrsq.rollout import Simulator
-from ctrsq.runs.evidence import MOST_AUTOCORRELATION
 
 DOUBLE, MV = torch.empty(0, dtype=torch.float64), ctrsq.MeanVariance()
 

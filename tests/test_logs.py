@@ -13,11 +13,11 @@ from ctrsq.benchmarks.problems.logged import steep
 from ctrsq.cli.main import main
 from ctrsq.evaluation.gap import measure_gap
 from ctrsq.logs import holdout
-from ctrsq.logs.file import read_log
-from ctrsq.logs.reading import log_of, missing_ends
-from ctrsq.logs.recording import simulate_log
+from ctrsq.logs.files.format import read_log
+from ctrsq.logs.files.reading import log_of, missing_ends
+from ctrsq.logs.files.recording import simulate_log
+from ctrsq.logs.summary import LEAST_VARIATION, MOST_OUTSIDE
 from ctrsq.logs.support import Support
-from ctrsq.runs.evidence import LEAST_VARIATION, MOST_OUTSIDE
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run has not converged")
 
@@ -161,7 +161,7 @@ def table_of(log):
 
 
 def test_a_dated_log_under_its_own_labels_trains_as_the_plain_one(tmp_path, capsys, monkeypatch):
-    monkeypatch.setattr("ctrsq.cli.train.file_reports", lambda folder: [])
+    monkeypatch.setattr("ctrsq.cli.commands.train.file_reports", lambda folder: [])
     env = ctrsq.LinearQuadratic(horizon=2.0, steps=2)
     plain = table_of(simulate_log(env, MV, episodes=40, stamps=5))
     plain["t"] = np.tile([0, 0.25, 0.5, 1.5, 2], 40)

@@ -8,11 +8,11 @@ import pytest
 from market_data import random_prices
 
 import ctrsq
+from ctrsq.allocation.weights import allocate, warn_of_money_unit
 from ctrsq.cli.main import main
 from ctrsq.envs import Env
-from ctrsq.market.allocation import allocate, warn_of_money_unit
+from ctrsq.frontiers.risk_return import trace_frontier
 from ctrsq.runs.folder import read_policy_file
-from ctrsq.runs.frontier import trace_frontier
 from ctrsq.runs.job import Job
 
 NAMES = ["^GSPC", "<script>$a_$", "=1+1"]

@@ -4,11 +4,11 @@ import pytest
 import torch
 
 from ctrsq import CVaR, Exponential, Linear, MarketMaking
-from ctrsq.benchmarks.desks import worth_of_quotes
-from ctrsq.evaluation.baseline import constant
+from ctrsq.benchmarks.finance.desks import worth_of_quotes
 from ctrsq.evaluation.extras import extras_of
-from ctrsq.evaluation.references import find_reference
 from ctrsq.evaluation.scoring import score_policies
+from ctrsq.references import find_reference
+from ctrsq.references.best_constant import constant
 from ctrsq.rollout import Simulator
 
 SMALL = {"intensity": 16, "steps": 20, "max_inventory": 2, "inventory": 1, "penalty": 0.3}

@@ -6,9 +6,9 @@ import torch
 import ctrsq
 from ctrsq import Linear, MarketMaking
 from ctrsq.evaluation import martingale
-from ctrsq.evaluation.identification import NAMES, functions, optimum
 from ctrsq.learning import Learner
 from ctrsq.learning.transitions import Transitions
+from ctrsq.paper.identification import NAMES, functions, optimum
 from ctrsq.rollout import Simulator
 
 ENV = ctrsq.Portfolio(steps=100)

@@ -8,13 +8,13 @@ import torch
 
 import ctrsq
 from ctrsq.errors import CtrsqError
-from ctrsq.evaluation.baseline import best_constant, constant
 from ctrsq.evaluation.gap_estimate import estimate_gap
-from ctrsq.evaluation.references import find_reference
 from ctrsq.evaluation.scoring import score_policies
 from ctrsq.gym import GymVectorEnv
 from ctrsq.learning import Learner
-from ctrsq.logs.recording import simulate_log
+from ctrsq.logs.files.recording import simulate_log
+from ctrsq.references import find_reference
+from ctrsq.references.best_constant import best_constant, constant
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
 

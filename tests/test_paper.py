@@ -8,10 +8,10 @@ import torch
 
 import ctrsq
 from ctrsq.cli.main import main
-from ctrsq.evaluation.identification import NAMES, Equations, functions, optimum
-from ctrsq.evaluation.references.mean_variance import exact_objective
 from ctrsq.learning import Diverged, Learner
-from ctrsq.learning.paper import PaperLearner, ascend, play
+from ctrsq.paper.algorithm import PaperLearner, ascend, play
+from ctrsq.paper.identification import NAMES, Equations, functions, optimum
+from ctrsq.references.mean_variance import exact_objective
 from ctrsq.rollout import Simulator, State
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run has not converged")
@@ -150,7 +150,7 @@ def test_the_default_trainer_pins_all_eight():
 
 
 def test_reproduce_writes_the_figures_and_the_table(tmp_path, monkeypatch):
-    monkeypatch.setattr("ctrsq.evaluation.reproduction.SEEDS", 1)
+    monkeypatch.setattr("ctrsq.paper.experiment.SEEDS", 1)
     sizes = ["steps=10", "episodes=5", "paths=1000"]
     assert main(["reproduce", *sizes, f"hydra.run.dir={tmp_path}"]) == 0
     assert len(list(tmp_path.glob("*.png"))) == 4

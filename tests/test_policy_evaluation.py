@@ -7,7 +7,7 @@ import torch
 
 import ctrsq
 from ctrsq.evaluation.scoring import score_policies
-from ctrsq.logs.recording import simulate_log
+from ctrsq.logs.files.recording import simulate_log
 
 MV = ctrsq.MeanVariance()
 ACTIONS = torch.tensor([[0.0, 1.0], [1.0, 0.0]])

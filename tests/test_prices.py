@@ -10,7 +10,7 @@ import pytest
 from ctrsq.errors import CtrsqError, CtrsqWarning
 from ctrsq.market.prices import periods_per_year, read_prices
 from ctrsq.reading.prices import files
-from ctrsq.reading.tables import Limits
+from ctrsq.reading.tables import SizeLimits
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -263,7 +263,7 @@ def test_bad_sources(read, tmp_path):
 
 
 def test_size_limits(read, monkeypatch):
-    monkeypatch.setattr(files, "LIMITS", Limits(megabytes=1, rows=400, cells=10**6))
+    monkeypatch.setattr(files, "LIMITS", SizeLimits(megabytes=1, rows=400, cells=10**6))
     for content in (b"1" * 2_000_000, gzip.compress(b"1" * 2_000_000)):
         with pytest.raises(CtrsqError, match="limit of 1 MB"):
             read(content)

@@ -3,14 +3,14 @@ import math
 import pytest
 import torch
 
+from ctrsq.benchmarks.problems.textbook import PROBLEMS
 from ctrsq.envs import Box, Env, Execution, LinearQuadratic, Portfolio
 from ctrsq.errors import CtrsqWarning
-from ctrsq.evaluation.baseline import constant
 from ctrsq.evaluation.gap import measure_gap
-from ctrsq.evaluation.problems import PROBLEMS
-from ctrsq.evaluation.references import find_reference, grid, structured_parameters
-from ctrsq.evaluation.references.mean_variance import exact_objective
 from ctrsq.evaluation.scoring import score_policies
+from ctrsq.references import find_reference, grid, structured_parameters
+from ctrsq.references.best_constant import constant
+from ctrsq.references.mean_variance import exact_objective
 from ctrsq.risk import CVaR, ExpectedUtility, Exponential, Linear, Log, MeanVariance, Power
 from ctrsq.rollout import Simulator
 
@@ -240,7 +240,7 @@ def test_an_env_that_fails_on_the_grid_is_named():
 def test_a_fault_of_the_solver_is_not_taken_for_a_missing_reference(monkeypatch):
     env = TwoPeaks([0.0], 1.0, steps=2, actions=Box([-2.0], [2.0]))
     reference = find_reference(env, Linear())
-    monkeypatch.setattr("ctrsq.evaluation.induction.Induction.run", lambda *_: 1 / 0)
+    monkeypatch.setattr("ctrsq.references.numerics.induction.Induction.run", lambda *_: 1 / 0)
     with pytest.raises(ZeroDivisionError):
         find_reference(env, Linear())
     with pytest.raises(ZeroDivisionError):

@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import ctrsq
+from ctrsq.benchmarks.optimality.stress import TwoSpeeds
 from ctrsq.benchmarks.problems.formulas import Formulas, noise_of
-from ctrsq.benchmarks.stress import TwoSpeeds
 from ctrsq.learning import Learner, Settings, units
 from ctrsq.learning.cubature import lattice_rule, replay_rule
 from ctrsq.learning.replay import rescaling

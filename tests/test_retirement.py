@@ -8,14 +8,14 @@ import pytest
 import torch
 
 from ctrsq import CtrsqError, CtrsqWarning, CVaR, Env, Linear, Retirement, Settings
-from ctrsq.benchmarks import retiree_paths, retirees
+from ctrsq.benchmarks.finance import retiree_paths, retirees
 from ctrsq.envs.actions import ActionSet
 from ctrsq.envs.retirement.markets import Kou
 from ctrsq.evaluation import spending
-from ctrsq.evaluation.baseline import best_constant, constant
-from ctrsq.evaluation.references import find_reference
 from ctrsq.evaluation.scoring import score_policies
 from ctrsq.learning import Learner
+from ctrsq.references import find_reference
+from ctrsq.references.best_constant import best_constant, constant
 from ctrsq.rollout import Simulator, State
 
 pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
@@ -101,7 +101,7 @@ def test_induction_gives_a_published_optimum():
 
 @pytest.mark.parametrize("market", [THREE, {"prices": monthly(), "inflation": "CPI"}])
 def test_the_references_policy_attains_its_value(market, monkeypatch):
-    monkeypatch.setattr("ctrsq.evaluation.mixes.POINTS", 2**13)
+    monkeypatch.setattr("ctrsq.references.numerics.mixes.POINTS", 2**13)
     flows = {"saving_years": 1, "contribution": 30, "income": [0, 5, 10, 5], "fee": 0.02}
     env = Retirement(90, 3, kappa=2, debt_spread=0.1, **flows, **market)
     reference = find_reference(env, CVaR(0.1))
@@ -119,7 +119,7 @@ def test_induction_does_not_call_a_blurred_sure_ending_the_optimum():
 
 
 def test_the_best_constant_action_may_be_a_far_corner(monkeypatch):
-    monkeypatch.setattr("ctrsq.evaluation.baseline._PATHS", 512)
+    monkeypatch.setattr("ctrsq.references.best_constant._PATHS", 512)
     assert best_constant(Retirement(), CVaR(0.05)).tolist() == pytest.approx([35, 0, 1], abs=0.02)
 
 

@@ -24,9 +24,9 @@ QUICK = ["trainer.paths=32", "trainer.iterations=2"]
 @pytest.fixture(scope="module", autouse=True)
 def smaller_grids_and_samples():
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("ctrsq.evaluation.references.retirement.NODES", 512)
-        patch.setattr("ctrsq.evaluation.baseline._PATHS", 256)
-        patch.setattr("ctrsq.runs.frontier.MOST_PATHS", 512)
+        patch.setattr("ctrsq.references.retirement.NODES", 512)
+        patch.setattr("ctrsq.references.best_constant._PATHS", 256)
+        patch.setattr("ctrsq.frontiers.risk_return.MOST_PATHS", 512)
         yield
 
 
@@ -61,7 +61,7 @@ def test_a_run_takes_the_worst_five_percent_and_reports_in_plain_words(run):
     assert 3 * plan["mean_withdrawal"] + plan["worst_endings"] == pytest.approx(
         summary["objective"], abs=4 * summary["objective_se"] + 0.5
     )
-    opening = page.partition("For specialists")[0]
+    opening = page.rpartition("For specialists")[0]
     assert all(text in opening for text in ("4% rule", "not a forecast", "What to hold", "pay in"))
     assert "CVaR" not in "".join(part.partition(">")[2] for part in opening.split("<"))
 
@@ -102,7 +102,7 @@ def test_a_run_on_prices_resumes_exactly_without_its_files(tmp_path, monkeypatch
     (tmp_path / "data").mkdir()
     monthly()[["A", "CPI"]].to_csv("data/prices.csv")
     keys = [*SHORT, "env.prices=data/prices.csv", "env.inflation=CPI", "eval_paths=64", QUICK[0]]
-    monkeypatch.setattr("ctrsq.cli.train.file_reports", lambda folder: [])
+    monkeypatch.setattr("ctrsq.cli.commands.train.file_reports", lambda folder: [])
     assert main(["train", *keys, "trainer.iterations=1", "hydra.run.dir=part"]) == 0
     env = ctrsq.Retirement(
         100, 2, saving_years=1, contribution=20, prices="data/prices.csv", inflation="CPI"

@@ -14,7 +14,7 @@ import torch
 import ctrsq
 from ctrsq import CtrsqError, CtrsqWarning, Settings, storage
 from ctrsq.learning import Diverged
-from ctrsq.logs.file import Log
+from ctrsq.logs.files.format import TrajectoryLog
 from ctrsq.runs.events import Listener
 from ctrsq.runs.folder import claim, read_checkpoint, read_policy_file
 from ctrsq.runs.job import Job
@@ -221,7 +221,7 @@ def test_a_short_run_warns_that_it_has_not_converged():
 def test_with_a_log_the_envs_model_is_not_presented_as_the_truth():
     random, episodes = np.random.default_rng(0), 200
     first = random.normal(size=(episodes * 6, 1))
-    log = Log(
+    log = TrajectoryLog(
         starts=np.arange(0, 6 * episodes + 1, 6),
         t=np.tile(np.linspace(0, 1, 6), episodes),
         x=np.exp(random.normal(0, 0.05, (episodes, 6)).cumsum(1)).reshape(-1, 1),

@@ -9,7 +9,7 @@ import torch
 
 import ctrsq
 from ctrsq.cli.main import main
-from ctrsq.evaluation.references import find_reference
+from ctrsq.references import find_reference
 from ctrsq.rollout import State
 
 pytestmark = pytest.mark.filterwarnings("ignore:The run has not converged")
@@ -134,7 +134,7 @@ def test_evaluate_heeds_a_change_wherever_it_is_written(
         return run.summary
 
     jobs, conf = [], tmp_path / "conf"
-    monkeypatch.setattr("ctrsq.cli.evaluate.stress", score)
+    monkeypatch.setattr("ctrsq.cli.commands.evaluate.stress", score)
     for name, text in OWN_CONFIGS.items():
         (conf / name).parent.mkdir(parents=True, exist_ok=True)
         (conf / name).write_text(text)

@@ -5,17 +5,17 @@ from dataclasses import astuple
 import pytest
 import torch
 
+from ctrsq.benchmarks.problems.textbook import PROBLEMS
 from ctrsq.envs import Box, Env, LinearQuadratic, Portfolio, Reals
 from ctrsq.errors import CtrsqError, CtrsqWarning
 from ctrsq.evaluation import scoring
-from ctrsq.evaluation.baseline import best_constant, constant
 from ctrsq.evaluation.control import Control
 from ctrsq.evaluation.gap import measure_gap
-from ctrsq.evaluation.problems import PROBLEMS
-from ctrsq.evaluation.references import Reference, find_reference
 from ctrsq.evaluation.scoring import default_paths, score_policies
 from ctrsq.models import ValueFunction
 from ctrsq.models.base import Valuation
+from ctrsq.references import Reference, find_reference
+from ctrsq.references.best_constant import best_constant, constant
 from ctrsq.risk import CVaR, Exponential, Linear, Log, MeanVariance, Power
 
 MIXES = {"even": constant(torch.tensor([0.5, 0.5])), "bold": constant(torch.tensor([0.0, 1.0]))}

@@ -25,7 +25,7 @@ SMALL = ["env.steps=5", "trainer.paths=16", "trainer.iterations=2", "eval_paths=
 @pytest.fixture(autouse=True)
 def elsewhere_and_without_reports(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("ctrsq.cli.train.file_reports", lambda folder: [])
+    monkeypatch.setattr("ctrsq.cli.commands.train.file_reports", lambda folder: [])
 
 
 def sweep(*arguments):
@@ -79,7 +79,7 @@ def test_a_preempted_job_outlives_sigterm_and_saves_before_it_is_requeued(monkey
             if number := {1: signal.SIGTERM, 3: signal.SIGUSR2}.get(row["iteration"]):
                 signal.raise_signal(number)
 
-    monkeypatch.setattr("ctrsq.cli.train.file_reports", lambda folder: [Scheduler()])
+    monkeypatch.setattr("ctrsq.cli.commands.train.file_reports", lambda folder: [Scheduler()])
     as_submitit = {signal.SIGTERM: lambda *_: None, signal.SIGUSR2: lambda *_: sys.exit(144)}
     before = {number: signal.signal(number, handler) for number, handler in as_submitit.items()}
     try:

@@ -9,10 +9,10 @@ from market_data import random_prices
 from scipy import optimize
 
 import ctrsq
+from ctrsq.backtesting.baselines import minimum_variance
 from ctrsq.envs import ActionSet, Env
-from ctrsq.envs.weight_limits import limited_weights
-from ctrsq.evaluation.baseline import best_constant
-from ctrsq.market.mixes import minimum_variance
+from ctrsq.envs.portfolio.limits import limited_weights
+from ctrsq.references.best_constant import best_constant
 
 pytestmark = pytest.mark.filterwarnings("ignore:Estimated means")
 

@@ -13,10 +13,10 @@ import torch
 
 import ctrsq.market.env  # noqa: F401 (a stored env may be a market)
 from ctrsq.api import load
-from ctrsq.benchmarks.jobs import Folder, Job, Record
-from ctrsq.benchmarks.tables import markdown
+from ctrsq.benchmarks.harness.jobs import Folder, Measurement, Record
+from ctrsq.benchmarks.harness.tables import markdown
 from ctrsq.envs import Env
-from ctrsq.evaluation.baseline import constant
+from ctrsq.references.best_constant import constant
 from ctrsq.reports import plots, wording
 from ctrsq.rollout import Actor, Simulator
 from ctrsq.runs.folder import read_policy_file, read_summary
@@ -65,8 +65,7 @@ def arguments(name: str) -> list[str]:
 
 def run(folder: Folder, names: Sequence[str], device: str) -> bool:
     jobs = [
-        Job(f"gallery_{name}", "gallery.measure", {"name": name, "device": device})
-        for name in names
+        Measurement(f"gallery_{name}", measure, {"name": name, "device": device}) for name in names
     ]
     records = [record for record in folder.run(jobs) if record]
     header = ["Problem", "Objective", "Best constant action", "Verdict"]

@@ -14,23 +14,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ctrsq.benchmarks import optima
-from ctrsq.benchmarks.jobs import Folder, Job, Record
-from ctrsq.benchmarks.meters import Clock, peak_megabytes
-from ctrsq.benchmarks.problems.logged import CASES, Case
-from ctrsq.benchmarks.tables import markdown
+from ctrsq.benchmarks.harness import optima
+from ctrsq.benchmarks.harness.jobs import Folder, Measurement, Record
+from ctrsq.benchmarks.harness.meters import Clock, peak_megabytes
+from ctrsq.benchmarks.harness.tables import markdown
+from ctrsq.benchmarks.problems.logged import CASES, LoggedCase
 from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError, CtrsqWarning
-from ctrsq.evaluation.baseline import best_constant, constant
 from ctrsq.evaluation.gap import measure_gap
 from ctrsq.evaluation.scoring import score_policies
 from ctrsq.learning import Settings
-from ctrsq.logs.file import Log
+from ctrsq.logs.files.format import TrajectoryLog
+from ctrsq.logs.files.recording import simulate_log
+from ctrsq.logs.fit.rows import steps_of
 from ctrsq.logs.learner import LogLearner
-from ctrsq.logs.recording import simulate_log
-from ctrsq.logs.rows import steps_of
+from ctrsq.logs.summary import from_log
+from ctrsq.references.best_constant import best_constant, constant
 from ctrsq.rollout import Actor, Simulator, State
-from ctrsq.runs.evidence import from_log
 
 EPISODES = (2000,)
 ROWS = (*CASES, *(f"random-{draw}" for draw in (0, 1, 2, 3, 4, 5, 11)))
@@ -58,8 +58,8 @@ def run(
         given |= {"increments": increments}
         name = "_".join(map(str, ["logs", *given.values()]))
         spans = [(first, min(first + batch, seeds)) for first in range(0, seeds, batch)]
-        jobs = [Job(f"gain_{row}", "logs.gain", {"row": row})] + [
-            Job(f"{name}_{a}_{b}", "logs.measure", given | {"seeds": [a, b], "device": device})
+        jobs = [Measurement(f"gain_{row}", gain, {"row": row})] + [
+            Measurement(f"{name}_{a}_{b}", measure, given | {"seeds": [a, b], "device": device})
             for a, b in spans
         ]
         scale, *done = folder.run(jobs)
@@ -159,16 +159,16 @@ class _Named:
 
     money = 1.0
 
-    def __init__(self, case: Case) -> None:
+    def __init__(self, case: LoggedCase) -> None:
         self.case, self.env, self.risk, self.best = case, case.env, case.risk, case.solve(None)
 
-    def log(self, episodes: int, seed: int) -> Log:
+    def log(self, episodes: int, seed: int) -> TrajectoryLog:
         actor, regular = self.case.logging_policy(seed), self.case.regular
         return simulate_log(
             self.env, self.risk, episodes=episodes, seed=seed, actor=actor, regular=regular
         )
 
-    def judge(self, learner: LogLearner, log: Log, seed: int) -> dict[str, Any]:
+    def judge(self, learner: LogLearner, log: TrajectoryLog, seed: int) -> dict[str, Any]:
         """A logging policy is scored only if it acts on the env's own steps."""
         gap = self._gap(learner.policy(), seed)
         record = {"gap": gap, "truth": self.best.value - gap}
@@ -201,7 +201,7 @@ class _Drawn:
         actions = actions.flatten(0, 1) * disguise.action_units
         self.mean, self.deviation = actions.mean(0), BREADTH * actions.std(0)
 
-    def log(self, episodes: int, seed: int) -> Log:
+    def log(self, episodes: int, seed: int) -> TrajectoryLog:
         generator = torch.Generator().manual_seed(seed)
 
         def actor(state: State) -> Tensor:
@@ -212,7 +212,7 @@ class _Drawn:
             self.env, self.risk, episodes=episodes, seed=seed, actor=actor, regular=self.regular
         )
 
-    def judge(self, learner: LogLearner, log: Log, seed: int) -> dict[str, Any]:
+    def judge(self, learner: LogLearner, log: TrajectoryLog, seed: int) -> dict[str, Any]:
         truth, _ = self.solved.score(self.disguise.plain_policy(learner.policy()), PATHS // 4, seed)
         return {"gap": self.optimum.value - truth, "truth": truth}
 

@@ -9,26 +9,14 @@ from pathlib import Path
 import torch
 
 from ctrsq import checks
-from ctrsq.benchmarks import (
-    accuracy,
-    costs,
-    desks,
-    gallery,
-    hard_rows,
-    logs,
-    outcomes,
-    race,
-    random_draws,
-    retirees,
-    rollout,
-    scaling,
-    solvers,
-    stress,
-)
-from ctrsq.benchmarks.jobs import Folder
+from ctrsq.benchmarks import gallery, logs, outcomes, solvers
+from ctrsq.benchmarks.finance import costs, desks, retirees
+from ctrsq.benchmarks.harness.jobs import Folder
+from ctrsq.benchmarks.optimality import accuracy, hard_rows, random_draws, stress
 from ctrsq.benchmarks.problems import hard
+from ctrsq.benchmarks.problems.textbook import PROBLEMS
+from ctrsq.benchmarks.speed import race, rollout, scaling
 from ctrsq.errors import CtrsqError
-from ctrsq.evaluation.problems import PROBLEMS
 
 PFHEDGE = "pip install --no-deps pfhedge==0.23.0 tqdm"  # its own pins would replace NumPy 2
 

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from ctrsq.benchmarks.accuracy import train
-from ctrsq.benchmarks.jobs import Folder, Job
-from ctrsq.benchmarks.tables import markdown
+from ctrsq.benchmarks.harness.jobs import Folder, Measurement
+from ctrsq.benchmarks.harness.tables import markdown
+from ctrsq.benchmarks.optimality.accuracy import train
 from ctrsq.envs import Portfolio
 from ctrsq.evaluation.scoring import score_policies
 from ctrsq.reports import plots
@@ -36,7 +36,7 @@ EDGES = np.linspace(0.0, 3.0, 91)
 
 def run(folder: Folder, device: str) -> bool:
     jobs = [
-        Job(f"outcomes_{name.split(',')[0]}", "outcomes.measure", {"name": name, "device": device})
+        Measurement(f"outcomes_{name.split(',')[0]}", measure, {"name": name, "device": device})
         for name in MEASURES
     ]
     records = [record for record in folder.run(jobs) if record]

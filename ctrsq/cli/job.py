@@ -45,7 +45,7 @@ class Task:
             origin = Path(hydra.runtime.cwd)
             plain, folder = configs.with_absolute_paths(plain, origin), origin / folder
         with _as_running(_Running(self, config), folder):
-            return import_module(f"ctrsq.cli.{self.command}").run(plain, folder)
+            return import_module(f"ctrsq.cli.commands.{self.command}").run(plain, folder)
 
     def given(self) -> keys.Given:
         hydra = HydraConfig.get()

@@ -60,7 +60,7 @@ def _run(command: str, name: str, overrides: list[str], sweeping: bool) -> int:
 
 def _implied_choices(command: str, name: str, overrides: list[str]) -> list[str]:
     """A command that works on a stored run picks that run's groups, so that their keys exist."""
-    find = getattr(import_module(f"ctrsq.cli.{command}"), "implied_choices", None)
+    find = getattr(import_module(f"ctrsq.cli.commands.{command}"), "implied_choices", None)
     return find(name, overrides) if find else []
 
 

@@ -7,7 +7,7 @@ from importlib import import_module
 from ctrsq.cli import messages
 from ctrsq.errors import CtrsqError
 
-# A command is configs/NAME.yaml, and the function `run(config, folder)` in ctrsq/cli/NAME.py.
+# A command is configs/NAME.yaml, and the function `run(config, folder)` in commands/NAME.py.
 COMMANDS = {
     "train": "Learn a policy, score it, and write a run folder.",
     "evaluate": "Score a run on fresh paths, also under another env or risk measure.",

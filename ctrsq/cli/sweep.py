@@ -21,7 +21,7 @@ from ctrsq.cli import composition, messages
 from ctrsq.cli.arguments import quoted
 from ctrsq.cli.job import Start, Task, job_overrides
 from ctrsq.errors import CtrsqError
-from ctrsq.reports.sweep_table import Record, report_sweep
+from ctrsq.reports.sweep_table import SweepJob, report_sweep
 from ctrsq.reports.terminal import say
 from ctrsq.runs import folder as files
 
@@ -82,7 +82,7 @@ class _Job:
     def __call__(self, config: DictConfig) -> float:
         hydra = HydraConfig.get()
         folder = Path(hydra.runtime.output_dir)
-        record = Record(int(hydra.job.num), job_overrides(), str(folder), None, "unfinished")
+        record = SweepJob(int(hydra.job.num), job_overrides(), str(folder), None, "unfinished")
         if config.get("resume") is not None:
             record.folder = str(hydra.runtime.cwd / files.locate(str(config.resume)))
         requeued = self._path(record).exists() and (folder / files.CHECKPOINT).exists()
@@ -103,17 +103,17 @@ class _Job:
             folder.rmdir()  # if the job wrote nothing
         return math.nan if record.objective is None else record.objective
 
-    def _path(self, record: Record) -> Path:
+    def _path(self, record: SweepJob) -> Path:
         return self.sweep_folder / RECORDS / f"{record.number}.json"
 
-    def _write(self, record: Record) -> None:
+    def _write(self, record: SweepJob) -> None:
         self._path(record).parent.mkdir(exist_ok=True)
         files.write_json(self._path(record), {"job": vars(record)})
 
 
-def _records(folder: Path) -> list[Record]:
+def _records(folder: Path) -> list[SweepJob]:
     paths = (folder / RECORDS).glob("[0-9]*.json")
-    records = [Record(**json.loads(path.read_text(encoding="utf-8"))["job"]) for path in paths]
+    records = [SweepJob(**json.loads(path.read_text(encoding="utf-8"))["job"]) for path in paths]
     return sorted(records, key=lambda record: record.number)
 
 

@@ -7,7 +7,7 @@ from ctrsq.envs.hedging import Hedging
 from ctrsq.envs.limits import Limits
 from ctrsq.envs.lq import LinearQuadratic
 from ctrsq.envs.market_making import MarketMaking
-from ctrsq.envs.portfolio import Portfolio
+from ctrsq.envs.portfolio.env import Portfolio
 from ctrsq.envs.retirement import Retirement
 from ctrsq.envs.schema import Schema
 

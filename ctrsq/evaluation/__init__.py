@@ -1,1 +1,1 @@
-"""Scores on fresh paths, reference solutions and baselines. The learner sees none of them."""
+"""A policy's scores on fresh paths, its gap and the martingale test."""

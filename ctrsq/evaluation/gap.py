@@ -14,15 +14,15 @@ import torch
 from torch import Tensor
 
 from ctrsq.envs import Env
-from ctrsq.evaluation.baseline import precise_simulator
-from ctrsq.evaluation.hosting import attempt
-from ctrsq.evaluation.induction import Induction, Sweep, Worth, can_induct
-from ctrsq.evaluation.references import Reference
-from ctrsq.evaluation.references.mean_variance import exact_objective
 from ctrsq.evaluation.scoring import Score, score_policies
-from ctrsq.evaluation.survey import survey
+from ctrsq.references import Reference
+from ctrsq.references.best_constant import precise_simulator
+from ctrsq.references.mean_variance import exact_objective
+from ctrsq.references.numerics.induction import Induction, Sweep, Worth, can_induct
+from ctrsq.references.numerics.nodes import pilot_paths
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor, State
+from ctrsq.rollout.hosting import attempt
 
 _MOST_STEPS = 2000
 _MOST_ERROR = 2e-3  # as a share of the outcome's spread
@@ -66,7 +66,7 @@ def _induced_objective(env: Env, risk: RiskMeasure, actor: Actor) -> tuple[float
 
 def _induce(env: Env, risk: RiskMeasure, actor: Actor) -> tuple[float, float] | None:
     like = precise_simulator(env).like
-    paths = survey(env, actor, min(env.steps, 100), paths=4096)
+    paths = pilot_paths(env, actor, min(env.steps, 100), paths=4096)
     if paths is None or not _is_feedback(env, actor, like):
         return None
 

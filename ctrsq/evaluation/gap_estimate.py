@@ -17,11 +17,11 @@ import torch
 from torch import Tensor
 
 from ctrsq.envs import Env
-from ctrsq.evaluation.hosting import attempt
 from ctrsq.evaluation.probes import Prober
 from ctrsq.models import ValueFunction
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor
+from ctrsq.rollout.hosting import attempt
 
 WORK = 3_000_000  # simulated steps, by default
 REPEATS = 6  # of each move, on independent noise

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ctrsq.envs import Env
-from ctrsq.evaluation.baseline import precise_simulator
 from ctrsq.evaluation.control import Control
 from ctrsq.models import ValueFunction
+from ctrsq.references.best_constant import precise_simulator
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor, State, Totals, time_grid
 from ctrsq.rollout.totals import is_memoryless

@@ -9,7 +9,7 @@ from torch import Tensor
 from ctrsq.envs import Retirement
 from ctrsq.envs.constant import Constant
 from ctrsq.envs.retirement.limits import year_of
-from ctrsq.evaluation.mixes import efficient_mixes, yearly_growth
+from ctrsq.references.numerics.mixes import efficient_mixes, yearly_growth
 from ctrsq.risk import CVaR
 from ctrsq.rollout import Actor, Simulator, State, Totals
 

@@ -16,10 +16,10 @@ from ctrsq.learning import ranks, units
 from ctrsq.learning.budget import Plan, search_budget
 from ctrsq.learning.fallback import better_of_first_and_last
 from ctrsq.learning.gauss_newton import layers_of
-from ctrsq.learning.observed import Observed
 from ctrsq.learning.replay import Replayed
 from ctrsq.learning.schedule import Schedule
 from ctrsq.learning.settings import Settings
+from ctrsq.learning.single_steps.source import Observed
 from ctrsq.learning.sources import Source
 from ctrsq.learning.units import Episodes, Extent
 from ctrsq.models import (

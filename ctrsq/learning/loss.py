@@ -44,7 +44,7 @@ def orthogonality_loss(
     decay: Tensor | None = None,
     value_weight: Tensor | float = 1.0,
     q_weight: Tensor | float = 1.0,
-    heed: Tensor | float = 1.0,
+    trace_weight: Tensor | float = 1.0,
 ) -> Tensor:
     """A loss whose gradient is −(Σₖ ξₖδₖ, Σₖ ζₖδₖ), averaged over episodes.
 
@@ -52,11 +52,11 @@ def orthogonality_loss(
     the test functions, and so not the fixed point:
 
     - ξ and ζ are multiplied by weights, which must be known before the step's noise is.
-    - With a `decay` [K, B], ξ is a trace: ξₖ = decayₖ₋₁·ξₖ₋₁ + ∂Jₖ/∂θ, and `heed` multiplies
-      the whole trace.
+    - With a `decay` [K, B], ξ is a trace: ξₖ = decayₖ₋₁·ξₖ₋₁ + ∂Jₖ/∂θ, and `trace_weight`
+      multiplies the whole trace.
     """
     delta = terms.delta  # carries no gradient
-    ahead = heed * delta[0] if decay is None else look_ahead(heed * delta[0], decay)
+    ahead = trace_weight * delta[0] if decay is None else look_ahead(trace_weight * delta[0], decay)
     value_sum = (value_weight * terms.value * ahead).sum()
     q_sum = (q_weight * terms.q[0] * delta[0]).sum()
     return -(value_sum + q_sum) / ahead.shape[1]

@@ -15,7 +15,7 @@ WIDENINGS = 16
 
 def plan_from(policy: Policy, value: ValueFunction, risk: RiskMeasure, t: float, x: Any) -> Policy:
     """The policy that is best for the rewards from time `t` on, given the J learned with it."""
-    problem, scales = policy.problem, policy._q.scales
+    problem, scales = policy.problem, policy.q.scales
     t = checks.number("t", t, least=0)
     if t >= problem.horizon:
         raise CtrsqError(f"t must lie before the horizon, {problem.horizon:g}, not at {t:g}.")

@@ -9,12 +9,12 @@ from torch import Tensor
 
 from ctrsq.learning.transitions import Transitions
 from ctrsq.logs import holdout
-from ctrsq.logs.dynamics import FittedEnv
-from ctrsq.logs.estimate import Estimate, Estimator, logged_objective
-from ctrsq.logs.fitting import fit_transitions
+from ctrsq.logs.estimate import Estimator, LogEstimate, logged_objective
+from ctrsq.logs.files.reading import NEARLY
+from ctrsq.logs.fit.dynamics import FittedEnv
+from ctrsq.logs.fit.fitting import fit_transitions
+from ctrsq.logs.fit.rows import augment, steps_of
 from ctrsq.logs.learner import LogLearner
-from ctrsq.logs.reading import NEARLY
-from ctrsq.logs.rows import augment, steps_of
 from ctrsq.logs.source import Fitted
 from ctrsq.logs.support import QUERIES, Support
 from ctrsq.models.coverage import Coverage
@@ -80,7 +80,7 @@ class Assessment:
         surprises = self.estimator.surprises(steps.states.flatten(), actions, successors)
         return surprises.view_as(steps.dt) / self.learner.value(steps.states).unit * (steps.dt > 0)
 
-    def estimates(self) -> tuple[Estimate | None, Estimate | None, Estimate | None]:
+    def estimates(self) -> tuple[LogEstimate | None, LogEstimate | None, LogEstimate | None]:
         """The policy's objective, the logging policy's, and the policy's lead over that.
 
         The lead is from the starts of the log's whole episodes, which need not be the env's.
@@ -105,6 +105,6 @@ class Assessment:
         )
         return own, logging, alike and logging and alike.minus(logging)
 
-    def _objective(self, paths: tuple[State, Tensor]) -> Estimate | None:
+    def _objective(self, paths: tuple[State, Tensor]) -> LogEstimate | None:
         estimate, optimism = self.estimator.objective(*paths), self.learner.optimism
         return estimate.less_bias(optimism) if estimate and math.isfinite(optimism) else None

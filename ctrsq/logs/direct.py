@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 
 from ctrsq.envs import Env
-from ctrsq.learning.observed import SingleSteps
+from ctrsq.learning.single_steps.source import SingleSteps
 from ctrsq.learning.transitions import Transitions
 from ctrsq.learning.units import Episodes
-from ctrsq.logs.behaviour import set_action_units
-from ctrsq.logs.file import Log
-from ctrsq.logs.rows import augment
+from ctrsq.logs.files.format import TrajectoryLog
+from ctrsq.logs.fit.behaviour import set_action_units
+from ctrsq.logs.fit.rows import augment
 from ctrsq.models import Model, QFunction, Scales, ValueFunction
 from ctrsq.models.base import Payoff
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State, Trajectory
 
-PLIANCY = 0.1  # see Scales
+NONLINEARITY = 0.1  # see Scales
 PASSES = 2.0  # over the log with full steps, and as many again of averaging
 WINDOW = 64  # steps; a longer episode is cut into pieces
 
@@ -28,7 +28,7 @@ class Logged(SingleSteps):
 
     follows_budget = False
 
-    def __init__(self, env: Env, log: Log, like: Tensor, seed: int) -> None:
+    def __init__(self, env: Env, log: TrajectoryLog, like: Tensor, seed: int) -> None:
         super().__init__(like, torch.Generator(like.device).manual_seed(seed))
         self.states, self.actions = augment(env, log, like)
         firsts, lasts = log.starts[:-1], log.starts[1:] - 1
@@ -57,7 +57,7 @@ class Logged(SingleSteps):
     def find_action_units(self, risk: RiskMeasure, scales: Scales) -> None:
         set_action_units(scales, self.states, self.actions)
         # Where a log is thin, only what holds elsewhere can place the peak of q.
-        scales.pliancy.fill_(PLIANCY)
+        scales.nonlinearity.fill_(NONLINEARITY)
 
     def follow_scales(
         self, value: ValueFunction, q: QFunction, seen: Episodes, payoff: Payoff

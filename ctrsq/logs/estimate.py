@@ -15,8 +15,8 @@ from torch import Tensor
 
 from ctrsq.learning.cubature import replay_rule
 from ctrsq.learning.loss import CHUNK
-from ctrsq.logs.dynamics import FittedEnv, FittedSimulator
-from ctrsq.logs.fitting import Fit
+from ctrsq.logs.fit.dynamics import FittedEnv, FittedSimulator
+from ctrsq.logs.fit.fitting import TransitionFit
 from ctrsq.logs.sensitivity import Sensitivity, correction, sensitivity
 from ctrsq.models import Policy, Scales, ValueFunction
 from ctrsq.risk import RiskMeasure
@@ -29,7 +29,7 @@ MISFIT = 3.0  # standard errors, from which the neighbours' residuals count
 _STREAM = 0xE571  # mixed into the seed, so that no path was seen in training
 
 
-class Estimate(NamedTuple):
+class LogEstimate(NamedTuple):
     value: float
     influences: Tensor  # [E], each logged episode's share of the error
     variance: float  # of the rest of the error
@@ -38,14 +38,14 @@ class Estimate(NamedTuple):
     def se(self) -> float:
         return math.sqrt(float(self.influences.square().sum()) + self.variance)
 
-    def minus(self, other: "Estimate") -> "Estimate":
+    def minus(self, other: "LogEstimate") -> "LogEstimate":
         """Both rest on the same episodes, so much of their error may cancel."""
         influences = self.influences - other.influences
-        return Estimate(self.value - other.value, influences, self.variance + other.variance)
+        return LogEstimate(self.value - other.value, influences, self.variance + other.variance)
 
-    def less_bias(self, bias: float) -> "Estimate":
+    def less_bias(self, bias: float) -> "LogEstimate":
         """For a bias that is known no better than its own size."""
-        return Estimate(self.value - bias, self.influences, self.variance + bias**2)
+        return LogEstimate(self.value - bias, self.influences, self.variance + bias**2)
 
 
 class Estimator:
@@ -79,7 +79,7 @@ class Estimator:
         return states._replace(net_reward=states.net_reward - self.policy.budget), actions
 
     @torch.no_grad()
-    def objective(self, states: State, actions: Tensor) -> Estimate | None:
+    def objective(self, states: State, actions: Tensor) -> LogEstimate | None:
         """From the paths of `simulate`. None if the measure cannot score them."""
         risk, fit, paths = self.risk, self.env.fit, self.paths
         outcomes = states.at(-1).payoff(self.env).double() + self.policy.budget
@@ -103,7 +103,7 @@ class Estimator:
         change, influences, variance = _corrected(fit, found.gradients(fit))
         variance += money**2 * float(terms.var()) / paths
         variance += self.env.steps * (torch.finfo(actions.dtype).eps * float(simulated)) ** 2
-        estimate = Estimate(float(simulated) + change, influences, variance)
+        estimate = LogEstimate(float(simulated) + change, influences, variance)
         estimate = estimate.less_bias(-_misfit(fit, found))
         return estimate if math.isfinite(estimate.value + estimate.se) else None
 
@@ -123,18 +123,18 @@ class Estimator:
         return torch.cat(parts).nan_to_num(0.0, 0.0, 0.0)
 
 
-def logged_objective(risk: RiskMeasure, outcomes: Tensor, whole: np.ndarray) -> Estimate | None:
+def logged_objective(risk: RiskMeasure, outcomes: Tensor, whole: np.ndarray) -> LogEstimate | None:
     """The logging policy's, from the `outcomes` [E] of the episodes that are `whole` [E]."""
     outcomes = outcomes.cpu().double()[whole]
     if risk.positive and (outcomes <= 0).any():
         return None
     terms, influences = risk.influence(outcomes), outcomes.new_zeros(len(whole))
     influences[whole] = (terms - terms.mean()) / len(terms)
-    estimate = Estimate(float(risk.score(outcomes)), influences, 0.0)
+    estimate = LogEstimate(float(risk.score(outcomes)), influences, 0.0)
     return estimate if math.isfinite(estimate.value + estimate.se) else None
 
 
-def _corrected(fit: Fit, gradients: list[Tensor]) -> tuple[float, Tensor, float]:
+def _corrected(fit: TransitionFit, gradients: list[Tensor]) -> tuple[float, Tensor, float]:
     """Σαe, each episode's share [E] of it, and the variance of what the wide priors hide."""
     shares, hidden = torch.zeros_like(fit.rows.t), 0.0
     for each, gradient in zip(fit.regressions, gradients, strict=True):
@@ -147,7 +147,7 @@ def _corrected(fit: Fit, gradients: list[Tensor]) -> tuple[float, Tensor, float]
     return correction(fit, gradients)[0], torch.bincount(fit.episode, shares), hidden
 
 
-def _misfit(fit: Fit, found: Sensitivity) -> float:
+def _misfit(fit: TransitionFit, found: Sensitivity) -> float:
     """What the residuals of the nearest logged steps add, for each rate where that is not noise.
 
     No smooth term can follow a kink, and a good policy often sits on one.

@@ -7,30 +7,32 @@ from torch import Tensor
 from ctrsq.envs import Env
 from ctrsq.learning.transitions import Transitions
 from ctrsq.logs.direct import Logged
-from ctrsq.logs.file import Log
+from ctrsq.logs.files.format import TrajectoryLog
 
 SHARE = 0.1
 FEWEST = 40  # episodes; a standard error from fewer is not to be trusted
 MOST_SHARE = 0.2  # a log that would lose more than this is used whole
 
 
-def held_out(log: Log) -> np.ndarray:
+def held_out(log: TrajectoryLog) -> np.ndarray:
     """Which episodes [E] are set aside: the same random ones for every seed."""
     episodes = len(log.starts) - 1
     count = max(FEWEST, round(SHARE * episodes))
     return np.random.default_rng(0).permutation(episodes) < count * (count <= MOST_SHARE * episodes)
 
 
-def part(log: Log, kept: np.ndarray) -> Log:
+def part(log: TrajectoryLog, kept: np.ndarray) -> TrajectoryLog:
     """The episodes that are `kept` [E]."""
     lengths = np.diff(log.starts)
     rows = np.repeat(kept, lengths)
     reward = None if log.reward is None else log.reward[rows]
-    return Log(np.append(0, lengths[kept].cumsum()), log.t[rows], log.x[rows], log.a[rows], reward)
+    return TrajectoryLog(
+        np.append(0, lengths[kept].cumsum()), log.t[rows], log.x[rows], log.a[rows], reward
+    )
 
 
 def transitions(
-    env: Env, log: Log, episodes: np.ndarray, budget: float, like: Tensor
+    env: Env, log: TrajectoryLog, episodes: np.ndarray, budget: float, like: Tensor
 ) -> tuple[Transitions, Tensor]:
     """The chosen `episodes` [E] from b₀ = −budget, in pieces, and each piece's episode."""
     source = Logged(env, log, like, seed=0)

@@ -11,12 +11,12 @@ from ctrsq.errors import CtrsqError, warn
 from ctrsq.learning import Learner, Settings
 from ctrsq.learning.sources import Source
 from ctrsq.logs import holdout
-from ctrsq.logs.behaviour import Behaviour
 from ctrsq.logs.direct import Logged
-from ctrsq.logs.dynamics import Dynamics, FittedEnv, FittedSimulator
-from ctrsq.logs.file import Log
-from ctrsq.logs.fitting import fit_transitions
-from ctrsq.logs.rows import is_regular, steps_of
+from ctrsq.logs.files.format import TrajectoryLog
+from ctrsq.logs.fit.behaviour import Behaviour
+from ctrsq.logs.fit.dynamics import Dynamics, FittedEnv, FittedSimulator
+from ctrsq.logs.fit.fitting import fit_transitions
+from ctrsq.logs.fit.rows import is_regular, steps_of
 from ctrsq.logs.source import Fitted
 from ctrsq.models import Model
 from ctrsq.risk import RiskMeasure
@@ -42,7 +42,7 @@ class LogLearner(Learner):
         device: torch.device | str = "cpu",
         settings: Settings = Settings(),  # noqa: B008 (frozen)
         *,
-        log: Log,
+        log: TrajectoryLog,
         hold_out: bool = True,
     ) -> None:
         if isinstance(env, Env) and env.overrides("neutral_reward"):

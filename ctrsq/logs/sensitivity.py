@@ -10,9 +10,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ctrsq.logs.dynamics import FittedSimulator
-from ctrsq.logs.fitting import Fit
-from ctrsq.logs.rows import Rows
+from ctrsq.logs.fit.dynamics import FittedSimulator
+from ctrsq.logs.fit.fitting import TransitionFit
+from ctrsq.logs.fit.rows import Rows
 from ctrsq.models import Scales, ValueFunction
 from ctrsq.rollout import State
 
@@ -34,7 +34,7 @@ class Sensitivity(NamedTuple):
         sound = sound.view(2, -1).all(0).repeat(2)
         return Sensitivity(self.rows.at(sound), values[sound], slopes[sound])
 
-    def gradients(self, fit: Fit) -> list[Tensor]:
+    def gradients(self, fit: TransitionFit) -> list[Tensor]:
         """Of the sum of `values`, in the coefficients [p] of each regression."""
         return [
             sum(
@@ -83,7 +83,7 @@ def sensitivity(
     )
 
 
-def correction(fit: Fit, gradients: list[Tensor]) -> tuple[float, float]:
+def correction(fit: TransitionFit, gradients: list[Tensor]) -> tuple[float, float]:
     """What the wide regressions add to a quantity with these gradients, and its variance."""
     pairs = list(zip(fit.regressions, gradients, strict=True))
     change = sum(float(slope @ (each.wide.mean - each.best.mean)) for each, slope in pairs)

@@ -18,8 +18,8 @@ from torch import Tensor
 from ctrsq.learning import ranks
 from ctrsq.learning.replay import Replayed
 from ctrsq.learning.units import Episodes
-from ctrsq.logs.behaviour import Behaviour, set_action_units
-from ctrsq.logs.dynamics import FittedSimulator
+from ctrsq.logs.fit.behaviour import Behaviour, set_action_units
+from ctrsq.logs.fit.dynamics import FittedSimulator
 from ctrsq.logs.sensitivity import correction, sensitivity
 from ctrsq.models import QFunction, Scales, ValueFunction
 from ctrsq.risk import RiskMeasure

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ctrsq.envs import ActionSet, Env, Weights
 from ctrsq.logs import holdout
-from ctrsq.logs.file import Log
+from ctrsq.logs.files.format import TrajectoryLog
 from ctrsq.rollout import State
 
 ROWS, QUERIES, NEIGHBOURS = 20_000, 500, 50
@@ -19,7 +19,7 @@ LEAST_RADIUS = 0.5  # standard deviations, within which a logged state is always
 class Support:
     """A sample of the log's steps, and for some of them the nearest others in time and state."""
 
-    def __init__(self, env: Env, log: Log) -> None:
+    def __init__(self, env: Env, log: TrajectoryLog) -> None:
         random = np.random.default_rng(0)
         episodes = random.permutation(len(log.starts) - 1) < ROWS // 4
         steps, _ = holdout.transitions(env, log, episodes, 0.0, torch.empty(0))

@@ -1,1 +1,1 @@
-"""Market data: calibration, backtests and allocations."""
+"""A market that is estimated from prices."""

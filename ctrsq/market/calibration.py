@@ -1,17 +1,16 @@
 """From a history and the user's choices to a market."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import asdict, dataclass, fields, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from ctrsq import checks
-from ctrsq.envs.portfolio import note_percentages
-from ctrsq.envs.weight_limits import checked_groups
+from ctrsq.envs.portfolio.env import holdings_of, note_percentages
+from ctrsq.envs.portfolio.limits import checked_groups, long_only_otherwise
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.market.env import Market, ResampledMarket, holdings_of, long_only_otherwise
 from ctrsq.market.estimates import Estimates, estimate, fewest_rows, split_covariance
 from ctrsq.market.history import History
 from ctrsq.market.listing import narrowed
@@ -22,6 +21,8 @@ MOST_ROWS = 10**13  # that a span of years counts as: more than any file has, ye
 FEWEST_BLOCKS = 4  # that do not overlap
 LATER = ("groups", "min_history", "cost", "start_weights")
 logger = logging.getLogger("ctrsq")
+
+M = TypeVar("M")
 
 
 @dataclass(frozen=True)
@@ -76,10 +77,11 @@ class Recipe:
         listed = int(history.prices.iloc[-1].notna().sum())
         return history.seasoned(self.min_history, fewest_rows(listed))
 
-    def fit(self, history: History, announce: bool = False) -> Market:
+    def fit(self, history: History, build: Callable[..., M], announce: bool = False) -> M:
+        """`build` makes the market from its arguments."""
         usable = self.usable(history)
         if usable.assets == history.assets:
-            return self._fit(usable, announce)
+            return self._fit(usable, build, announce)
         gone = [asset for asset in history.assets if asset not in usable.assets]
         lacking = (
             f"On {history.date(-1)}, these are not listed, or have under "
@@ -90,7 +92,7 @@ class Recipe:
         if announce:
             warn(f"{lacking} They are left out.")
         try:
-            return self._without(history, set(gone))._fit(usable, announce)
+            return self._without(history, set(gone))._fit(usable, build, announce)
         except CtrsqError as error:
             raise CtrsqError(f"{lacking} Without them: {error}") from error
 
@@ -110,7 +112,7 @@ class Recipe:
             cost=narrowed(self.cost, history.assets, gone),
         )
 
-    def _fit(self, history: History, announce: bool) -> Market:
+    def _fit(self, history: History, build: Callable[..., M], announce: bool) -> M:
         checks.count("The number of assets", len(history.assets), most=checks.MAX_DIMENSION)
         estimates = estimate(history, self.mu_shrinkage)
         given, cash = self._given_mu(history.assets), history.cash_rates
@@ -132,10 +134,7 @@ class Recipe:
             "start_weights": self.start_weights,
             "steps": self.grid(history.periods_per_year),
         }
-        if self.resample:
-            market: Market = ResampledMarket(**arguments | self._blocks(history.common))
-        else:
-            market = Market(**arguments)
+        market = build(**arguments | (self._blocks(history.common) if self.resample else {}))
         if announce:
             _announce(history, estimates, given)
         return market

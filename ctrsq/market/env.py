@@ -8,20 +8,8 @@ from torch import Tensor
 
 from ctrsq.envs import Portfolio
 from ctrsq.envs.constant import Constant
-from ctrsq.envs.weight_limits import OTHERS
+from ctrsq.envs.portfolio.env import holdings_of
 from ctrsq.errors import CtrsqError
-
-
-def holdings_of(assets: list[str], has_cash: bool) -> list[str]:
-    cash = "cash"
-    while cash in assets:
-        cash += " account"
-    return assets + [cash] * has_cash
-
-
-def long_only_otherwise(min_weight: Any) -> Any:
-    """In a market, naming some holdings leaves the others long-only."""
-    return {OTHERS: 0.0} | min_weight if isinstance(min_weight, dict) else min_weight
 
 
 class Market(Portfolio):
@@ -84,7 +72,7 @@ class Market(Portfolio):
         from ctrsq.market.calibration import prepare  # pandas and scikit-learn load slowly
 
         history, recipe = prepare(prices, **options)
-        return recipe.fit(history, announce=True)
+        return recipe.fit(history, build_market, announce=True)
 
     def arguments(self) -> dict[str, Any]:
         origin = {
@@ -129,3 +117,7 @@ class ResampledMarket(Market):
         draws = (math.prod(out.shape[:-1]),)
         chosen = torch.randint(len(self.blocks), draws, generator=generator, device=out.device)
         return out.copy_(self._shocks.like(out)[chosen].view(out.shape))
+
+
+def build_market(**arguments: Any) -> Market:
+    return (ResampledMarket if "blocks" in arguments else Market)(**arguments)

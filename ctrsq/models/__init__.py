@@ -1,5 +1,7 @@
 """Value functions and q-functions behind one interface, and the deployable policy."""
 
+from importlib import import_module
+
 from ctrsq import checks
 from ctrsq.errors import CtrsqError
 from ctrsq.models.base import ActionValues, Model, QFunction, Valuation, ValueFunction
@@ -7,7 +9,6 @@ from ctrsq.models.generic import Generic
 from ctrsq.models.mlp import MLP
 from ctrsq.models.network import Layer
 from ctrsq.models.policy import Policy
-from ctrsq.models.printed import Printed
 from ctrsq.models.problem import Problem
 from ctrsq.models.scales import Scales
 from ctrsq.models.structured import Structured
@@ -40,3 +41,10 @@ def choose_model(model: Model | str, problem: Problem) -> Model:
     if reason := model.misfit(problem):
         raise CtrsqError(f"model={model.name} does not fit this problem: {reason}. Use model=mlp.")
     return model
+
+
+def __getattr__(name: str) -> type[Model]:
+    """`Printed` is public here, but lives with the paper's algorithm, which imports models."""
+    if name == "Printed":
+        return import_module("ctrsq.paper.model").Printed
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

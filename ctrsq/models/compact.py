@@ -8,16 +8,16 @@ from functools import partial
 import torch
 from torch import Tensor
 
+from ctrsq.models.action_values.quadratic import Quadratic, Shape, stiffness_from
 from ctrsq.models.base import Payoff, QFunction
 from ctrsq.models.network import Perceptron, affine, squash
-from ctrsq.models.outlook import SUDDEN, Outlook
-from ctrsq.models.quadratic import Quadratic, Shape, stiffness_from
+from ctrsq.models.normal_value import SUDDEN, NormalValue
 from ctrsq.models.scales import Scales
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State
 
 
-class CompactValue(Outlook):
+class CompactValue(NormalValue):
     def __init__(
         self, scales: Scales, risk: RiskMeasure, payoff: Payoff, width: int, depth: int
     ) -> None:
@@ -29,7 +29,9 @@ class CompactValue(Outlook):
     def heads(self, state: State, terminal: Tensor) -> tuple[Tensor, Tensor]:
         scales = self.scales
         z = torch.cat([scales.standardize(state), terminal[None]])
-        heads = affine(self.net(torch.cat([scales.pliancy * squash(z), scales.clock(state)])), z)
+        heads = affine(
+            self.net(torch.cat([scales.nonlinearity * squash(z), scales.clock(state)])), z
+        )
         left = scales.time_left(state)
         sudden = left / (left + SUDDEN)  # for what is gained in the last moments
         return scales.gain_spread * (left * heads[0] + 0.3 * sudden * heads[1]), heads[2:]
@@ -51,11 +53,11 @@ class CompactQ(QFunction):
     def forward(self, state: State) -> Quadratic:
         scales = self.scales
         z = scales.standardize(state)
-        outputs = self.net(torch.cat([scales.pliancy * squash(z), scales.clock(state)]))
+        outputs = self.net(torch.cat([scales.nonlinearity * squash(z), scales.clock(state)]))
         coefficients, stiffness = outputs.split(self.sizes)
         move = (affine(coefficients, z) * scales.freedom).movedim(0, -1)
         lever = scales.lever(state)
         unit = scales.action_unit / lever
         aim = torch.addcmul(scales.neutral_action + scales.first_move(state) / lever, unit, move)
-        curvature = partial(stiffness_from, scales, scales.pliancy * stiffness.movedim(0, -1))
+        curvature = partial(stiffness_from, scales, scales.nonlinearity * stiffness.movedim(0, -1))
         return Quadratic(scales, state, aim, unit, curvature, self.shape)

@@ -17,7 +17,7 @@ from ctrsq.errors import CtrsqError
 from ctrsq.models.policy import Policy
 from ctrsq.rollout import State
 
-FORMAT_VERSION = 1
+ONNX_FORMAT = 1
 
 
 class _Act(nn.Module):
@@ -25,7 +25,7 @@ class _Act(nn.Module):
 
     def __init__(self, policy: Policy) -> None:
         super().__init__()
-        self.q = copy.deepcopy(policy._q).cpu()
+        self.q = copy.deepcopy(policy.q).cpu()
         self.budget, self.start = policy.budget, policy.start
 
     def forward(self, t: Tensor, x: Tensor, y: Tensor) -> Tensor:
@@ -56,7 +56,7 @@ def export_onnx(policy: Policy, path: Path, holdings: list[str] | None = None) -
         )
     assert program is not None
     facts = {
-        "format_version": FORMAT_VERSION,
+        "format_version": ONNX_FORMAT,
         "horizon": policy.problem.horizon,
         "x0": policy.problem.x0,
         "holdings": holdings,

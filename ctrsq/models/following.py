@@ -6,10 +6,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from ctrsq.models.action_values.quadratic import Shape
 from ctrsq.models.base import ActionValues, Payoff, QFunction, Valuation, ValueFunction
 from ctrsq.models.mlp import MLP
 from ctrsq.models.network import Numbers, Perceptron, affine, squash
-from ctrsq.models.quadratic import Shape
 from ctrsq.models.scales import Scales
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor, State

@@ -7,13 +7,13 @@ import torch
 from torch import Tensor
 
 from ctrsq import checks
+from ctrsq.models.action_values.blockwise import Blockwise
+from ctrsq.models.action_values.kinked import Kinked
+from ctrsq.models.action_values.quadratic import Quadratic, Shape, stiffness_from
 from ctrsq.models.base import Model, Payoff, QFunction, ValueFunction
-from ctrsq.models.blockwise import Blockwise
 from ctrsq.models.compact import CompactQ, CompactValue
 from ctrsq.models.features import GatedNetwork, level_off
-from ctrsq.models.kinked import Kinked
-from ctrsq.models.outlook import SUDDEN, Outlook
-from ctrsq.models.quadratic import Quadratic, Shape, stiffness_from
+from ctrsq.models.normal_value import SUDDEN, NormalValue
 from ctrsq.models.rebalancing import RebalancingQ, RebalancingValue, held_weights
 from ctrsq.models.scales import Scales
 from ctrsq.risk import RiskMeasure
@@ -30,7 +30,7 @@ LINEAR, BAND, KNOT = 4.0, 0.5, 0.3
 LEAK = 0.1  # of a negative band around a held level; with none, it could never grow again
 
 
-class NetworkValue(Outlook):
+class NetworkValue(NormalValue):
     """The gain is a perceptron's output, a quadratic form, and a multiple of the terminal reward.
 
     The last lets J drop a kink or a steep rise of h where noise and control have smoothed it away.

@@ -9,11 +9,13 @@ import torch
 from torch import Tensor
 
 from ctrsq import checks
+from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.models.base import Model, QFunction
+from ctrsq.models.base import Model, QFunction, ValueFunction
 from ctrsq.models.coverage import Coverage
 from ctrsq.models.problem import Problem
 from ctrsq.models.scales import Scales
+from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State
 
 
@@ -41,19 +43,19 @@ class Policy:
         torch.Size([1, 2])
     """
 
-    _model: Model
-    _q: QFunction
-    _coverage: Coverage
+    model: Model
+    q: QFunction
+    coverage: Coverage
     budget: float
     value: float
     start: float = 0.0
 
     def __repr__(self) -> str:
-        return f"Policy({self._model.name}, value={self.value:.6g}, budget={self.budget:.6g})"
+        return f"Policy({self.model.name}, value={self.value:.6g}, budget={self.budget:.6g})"
 
     @property
     def problem(self) -> Problem:
-        return self._q.scales.problem
+        return self.q.scales.problem
 
     @torch.no_grad()
     def act(self, t: Any, x: Any, y: Any = 0.0) -> Tensor:
@@ -66,7 +68,7 @@ class Policy:
         """
         x = _tensor("x", x)
         state = self._state(t, x, y)
-        return self._deliver(self._q(state).mode, x, state.t)
+        return self._deliver(self.q(state).mode, x, state.t)
 
     @torch.no_grad()
     def sample(
@@ -93,24 +95,27 @@ class Policy:
         x = _tensor("x", x)
         state = self._state(t, x, y)
         heat = checks.number("temperature", temperature, above=0) * state.discount_factor
-        return self._deliver(self._q(state).sample(heat, generator), x, state.t)
+        return self._deliver(self.q(state).sample(heat, generator), x, state.t)
 
     @torch.no_grad()
     def __call__(self, state: State) -> Tensor:
         """Act, unchecked, in a rollout whose `net_reward` is the reward so far."""
-        like = self._q.scales.center
+        like = self.q.scales.center
         inner = state.map(lambda field: field.to(like))
         inner = inner._replace(net_reward=inner.net_reward - self.budget)
-        return self._q(inner).mode.to(state.x)
+        return self.q(inner).mode.to(state.x)
+
+    def covers(self, t: float, x: Tensor) -> bool:
+        return not self.coverage.outside(self._state(t, x, 0.0), self.problem.horizon).any()
 
     def warn_if_uncovered(self, t: Any, x: Any, y: Any = 0.0) -> None:
         """Warn where training saw nothing like this state, so that the policy extrapolates."""
         state = self._state(t, _tensor("x", x), y)
-        if complaint := self._coverage.complaint(state, self.problem.horizon):
+        if complaint := self.coverage.complaint(state, self.problem.horizon):
             warn(f"The policy extrapolates: {complaint}.")
 
     def _state(self, t: Any, x: Tensor, y: Any) -> State:
-        problem, like = self.problem, self._q.scales.center
+        problem, like = self.problem, self.q.scales.center
         if x.ndim != 2 or x.shape[1] != len(problem.x0):
             raise CtrsqError(f"x must have shape [B, {len(problem.x0)}], not {list(x.shape)}.")
         t, y = _column("t", t, len(x)), _column("y", y, len(x))
@@ -129,14 +134,22 @@ class Policy:
 
     def frozen(self) -> "Policy":
         """A copy that later training does not change."""
-        return replace(self, _q=copy.deepcopy(self._q).requires_grad_(False))
+        return replace(self, q=copy.deepcopy(self.q).requires_grad_(False))
+
+    def value_function(self, env: Env, risk: RiskMeasure, weights: dict) -> ValueFunction:
+        """The J that was learned with this policy, from its stored weights."""
+        scales = self.q.scales
+        with torch.random.fork_rng(devices=[]):
+            value = self.model.value_function(scales, risk, lambda state: state.payoff(env))
+        value.to(scales.center).load_state_dict(weights)
+        return value
 
     def to_data(self) -> dict[str, Any]:
         return {
-            "model": self._model.spec(),
+            "model": self.model.spec(),
             "problem": self.problem.to_data(),
-            "q": self._q.state_dict(),
-            "coverage": list(self._coverage),
+            "q": self.q.state_dict(),
+            "coverage": list(self.coverage),
             "budget": self.budget,
             "value": self.value,
             "start": self.start,

@@ -9,14 +9,14 @@ import torch
 from torch import Tensor, nn
 
 from ctrsq.envs import Weights
+from ctrsq.models.action_values.quadratic import LEAST_STIFFNESS, stiffness_from
+from ctrsq.models.action_values.thresholded import Thresholded
 from ctrsq.models.base import Payoff, QFunction
 from ctrsq.models.features import GatedNetwork, level_off
 from ctrsq.models.network import Numbers
-from ctrsq.models.outlook import SUDDEN, Outlook
+from ctrsq.models.normal_value import SUDDEN, NormalValue
 from ctrsq.models.problem import Problem
-from ctrsq.models.quadratic import LEAST_STIFFNESS, stiffness_from
 from ctrsq.models.scales import Scales
-from ctrsq.models.thresholded import Thresholded
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State
 
@@ -64,7 +64,7 @@ class Context(nn.Module):
         return middle + _shared(self.usual, left), outputs, linear[0]
 
 
-class RebalancingValue(Outlook):
+class RebalancingValue(NormalValue):
     """The gain is a network's output, less a loss for each weight's distance from its band."""
 
     def __init__(

@@ -17,7 +17,6 @@ class Scales(nn.Module):
     feedback: Tensor  # [d, m], which that policy adds for each unit of x − x₀; mostly zero
     origin: Tensor  # [d], x₀
     freedom: Tensor  # 1, or 0 to hold a network to the first policy
-    pliancy: Tensor  # how readily a network's coefficients and curvature vary with the state
     action_unit: Tensor  # [m], a change of action that matters; likewise
     additive: Tensor  # [d], the worth of each state that only adds to the outcome, or else 0
     center: Tensor  # [d + 2], of x, then b₀, then b₁h(x)
@@ -35,7 +34,7 @@ class Scales(nn.Module):
             "feedback": torch.zeros(size, actions.size),
             "origin": torch.tensor(problem.x0, dtype=torch.float64),
             "freedom": torch.ones(()),
-            "pliancy": torch.ones(()),
+            "pliancy": torch.ones(()),  # the stored name of `nonlinearity`
             "action_unit": torch.ones(actions.size),
             "center": torch.zeros(size + 2),
             "spread": torch.ones(size + 2),
@@ -46,6 +45,11 @@ class Scales(nn.Module):
         self.register_buffer("additive", torch.zeros(size).double(), persistent=not problem.compact)
         self.state_size = size + (not problem.memoryless)
         self.clock_size = 2 + (problem.discount > 0)
+
+    @property
+    def nonlinearity(self) -> Tensor:
+        """A factor on how much a compact network's coefficients vary with the state."""
+        return self.get_buffer("pliancy")
 
     def folded(self, state: State) -> State:
         """The same state, with the worth of its additive components moved into b₀."""

@@ -9,10 +9,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ctrsq.models.action_values.quadratic import Quadratic, Shape
 from ctrsq.models.base import Model, Payoff, QFunction, Valuation, ValueFunction
 from ctrsq.models.network import Numbers
 from ctrsq.models.problem import Problem
-from ctrsq.models.quadratic import Quadratic, Shape
 from ctrsq.models.scales import Scales
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State

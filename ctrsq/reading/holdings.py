@@ -13,11 +13,11 @@ import numpy as np
 
 from ctrsq import checks
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.reading.tables import Limits, Numbers, Table, is_number, read_tables
+from ctrsq.reading.tables import NumberColumn, SizeLimits, Table, is_number, read_tables
 from ctrsq.reading.tables.table import columns_from_rows
 from ctrsq.reading.tables.words import fold, folded_words
 
-LIMITS = Limits(megabytes=20, rows=20_000, cells=1_000_000)
+LIMITS = SizeLimits(megabytes=20, rows=20_000, cells=1_000_000)
 REMEDY = "Write the numbers with two decimals, or without thousands separators."
 # The labels of columns, the likeliest first.
 VALUES = folded_words("""
@@ -193,7 +193,7 @@ def _sizes(table: Table, name_at: int, column: str | None) -> tuple[np.ndarray, 
         return next((found for w in words if (found := [i for i in numeric if bare[i] == w])), [])
 
     def read(i: int) -> np.ndarray:
-        return Numbers(table, i, labels[i], REMEDY).read()
+        return NumberColumn(table, i, labels[i], REMEDY).read()
 
     quantity, price = labelled(QUANTITIES), labelled(PRICES)
     if column is not None:

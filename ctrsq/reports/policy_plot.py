@@ -14,7 +14,7 @@ from torch import Tensor
 from ctrsq.envs import Env, Weights
 from ctrsq.models.rebalancing import held_weights
 from ctrsq.reports import plots
-from ctrsq.reports.env_sections import MOMENTS
+from ctrsq.reports.sections.base import MOMENTS
 from ctrsq.rollout import Actor, Simulator, State, coarse_grid
 from ctrsq.runs.events import Run
 

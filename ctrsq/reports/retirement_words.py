@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from ctrsq.envs import Retirement
-from ctrsq.envs.retirement.markets import JumpDiffusion, Kou
+from ctrsq.envs.retirement.markets import Kou, KouJumps
 from ctrsq.evaluation.spending import PATHS, RULE
 from ctrsq.risk import CVaR, RiskMeasure
 
@@ -100,7 +100,7 @@ def assumptions(env: Retirement) -> list[str]:
         f"{env.holdings[-1]} does{f', plus {env.debt_spread:.2%} a year' * bool(env.debt_spread)}."
     )
     lines.append(f"Fees take {env.fee:.2%} a year." if env.fee else "There are no fees.")
-    if isinstance(env.market, JumpDiffusion):
+    if isinstance(env.market, KouJumps):
         lines += map(_asset, env.holdings, env.market.assets)
     else:
         means = zip(env.holdings, env.market.means, strict=False)

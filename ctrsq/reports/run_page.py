@@ -4,9 +4,9 @@ from pathlib import Path
 
 from ctrsq.evaluation.scoring import Score
 from ctrsq.reports import page, wording
-from ctrsq.reports.wording import Summary
 from ctrsq.runs.events import Listener, Run
 from ctrsq.runs.monitor import entries, true_parameters
+from ctrsq.storage import Summary
 
 Scores = dict[str, Score]
 
@@ -16,8 +16,7 @@ class Report(Listener):
         self.path = path
 
     def scored(self, run: Run, scores: Scores, summary: Summary) -> None:
-        from ctrsq.reports import retirement_section  # noqa: F401
-        from ctrsq.reports.env_sections import env_opening
+        from ctrsq.reports.sections import env_opening
 
         title, opening = env_opening(run.job.env, run, summary) or (wording.headline(summary), [])
         parts = [part for section in SECTIONS for part in section(run, scores, summary)]
@@ -36,8 +35,7 @@ def _result(run: Run, scores: Scores, summary: Summary) -> list[str]:
 
 
 def _env(run: Run, scores: Scores, summary: Summary) -> list[str]:
-    from ctrsq.reports import hedging_section, market_making_section, market_section  # noqa: F401
-    from ctrsq.reports.env_sections import env_section
+    from ctrsq.reports.sections import env_section
 
     return env_section(run.job.env, run, scores, summary)
 

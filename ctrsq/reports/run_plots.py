@@ -8,8 +8,8 @@ from ctrsq.envs import Weights
 from ctrsq.evaluation.scoring import Score
 from ctrsq.reports import plots, wording
 from ctrsq.reports.plots import COLORS
-from ctrsq.reports.wording import Summary
 from ctrsq.runs.events import Run
+from ctrsq.storage import Summary
 
 
 def learning_curve(run: Run, summary: Summary) -> bytes:

@@ -18,7 +18,7 @@ _ESTIMATE = ("gap_estimate", "gap_estimate_se")  # last in the file, so that no 
 
 
 @dataclass
-class Record:
+class SweepJob:
     """What became of one job."""
 
     number: int
@@ -28,7 +28,7 @@ class Record:
     error: str | None
 
 
-def report_sweep(records: list[Record], folder: Path) -> None:
+def report_sweep(records: list[SweepJob], folder: Path) -> None:
     """Print the table, and write a row for each job to results.csv."""
     keys = _swept_keys(records)
     jobs = [_figures(record) | {"keys": _keys(record)} for record in records]
@@ -47,18 +47,18 @@ def report_sweep(records: list[Record], folder: Path) -> None:
     say(f"Sweep folder: {folder}")
 
 
-def _keys(record: Record) -> dict[str, str]:
+def _keys(record: SweepJob) -> dict[str, str]:
     pairs = (override.partition("=") for override in record.overrides)
     return {key.lstrip("+"): value for key, _, value in pairs}
 
 
-def _swept_keys(records: list[Record]) -> list[str]:
+def _swept_keys(records: list[SweepJob]) -> list[str]:
     given = [_keys(record) for record in records]
     keys = dict.fromkeys(key for each in given for key in each)
     return [key for key in keys if len({each.get(key) for each in given}) > 1]
 
 
-def _figures(record: Record) -> dict[str, Any]:
+def _figures(record: SweepJob) -> dict[str, Any]:
     summary = {} if record.error else read_summary(Path(record.folder)) or {}
     return vars(record) | {name: summary.get(name) for name in _STORED + _ESTIMATE}
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from ctrsq.evaluation.scoring import Score
-from ctrsq.reports.wording import Summary
 from ctrsq.runs.events import Listener, Row, Run
 from ctrsq.runs.monitor import true_parameters
+from ctrsq.storage import Summary
 
 _TAGS = {
     "objective": "objective/learned",

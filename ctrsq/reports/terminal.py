@@ -1,7 +1,9 @@
 """Progress bars on stderr, and results on stdout. User text is never read as markup."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
+from time import monotonic
 
 from rich import box, progress
 from rich.console import Console
@@ -9,8 +11,9 @@ from rich.table import Table
 
 from ctrsq.reports import wording
 from ctrsq.reports.text import printable
-from ctrsq.reports.wording import Summary
 from ctrsq.runs.events import Listener, Row, Run
+from ctrsq.runs.trained import OnProgress
+from ctrsq.storage import Summary
 
 
 def console(*, stderr: bool = False) -> Console:
@@ -101,3 +104,26 @@ def print_summary(summary: Summary, folder: Path) -> None:
     for doubt in summary["doubts"]:
         say(f"  {doubt}")
     say(f"Run folder: {folder}")
+
+
+@contextmanager
+def trainings_bar(name: str) -> Iterator[OnProgress]:
+    """Where stderr is not a terminal, a line for each finished training takes the bar's place."""
+    bar = progress_bar()
+    task = bar.add_task(name, total=None, note="")
+    first: tuple[float, float] | None = None  # when training began, and how much was done by then
+
+    def advance(done: float, total: int) -> None:
+        nonlocal first
+        note, whole = "", float(done).is_integer()
+        if first is None and not whole:
+            first = monotonic(), done
+        elif first and first[1] < done < total:
+            left = (monotonic() - first[0]) / (done - first[1]) * (total - done)
+            note = f"about {left:.0f} s left" if left < 100 else f"about {left / 60:.0f} min left"
+        bar.update(task, completed=done, total=total, note=note)
+        if whole and not bar.console.is_terminal:
+            say(f"{name} {done:.0f}/{total}{note and ', '}{note}", stderr=True)
+
+    with bar if bar.console.is_terminal else nullcontext():
+        yield advance

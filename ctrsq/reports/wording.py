@@ -1,13 +1,11 @@
 """A summary in words and table cells, the same in the terminal and on the page."""
 
 import math
-from typing import Any
 
 from ctrsq.evaluation.gap_estimate import Estimate
 from ctrsq.reports import retirement_words
 from ctrsq.runs.verdict import is_large
-
-Summary = dict[str, Any]
+from ctrsq.storage import Summary
 
 LABELS = {
     "learned": "learned",

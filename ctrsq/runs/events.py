@@ -5,10 +5,10 @@ from functools import cached_property
 from typing import Any
 
 from ctrsq.envs.contract import has_dynamics
-from ctrsq.evaluation.references import Reference, find_reference
 from ctrsq.evaluation.scoring import Score
 from ctrsq.learning import Learner
-from ctrsq.logs.file import Log
+from ctrsq.logs.files.format import TrajectoryLog
+from ctrsq.references import Reference, find_reference
 from ctrsq.runs.job import Job
 
 Row = dict[str, float]  # one iteration's figures, by name
@@ -18,7 +18,7 @@ Row = dict[str, float]  # one iteration's figures, by name
 class Run:
     job: Job
     learner: Learner
-    log: Log | None  # the whole of `job.data`
+    log: TrajectoryLog | None  # the whole of `job.data`
     description: dict[str, Any]
     history: list[Row] = field(default_factory=list)  # from iteration 0
     train_seconds: float = 0.0  # the pilot and the iterations; no scoring, and no files

@@ -12,9 +12,9 @@ from ctrsq import checks
 from ctrsq.envs import Env, Schema
 from ctrsq.errors import CtrsqError
 from ctrsq.learning import Learner, Settings
-from ctrsq.logs.file import Log
+from ctrsq.logs.files.format import TrajectoryLog
+from ctrsq.logs.files.reading import LOG_OPTIONS, log_of
 from ctrsq.logs.learner import LogLearner
-from ctrsq.logs.reading import LOG_OPTIONS, log_of
 from ctrsq.models import Model
 from ctrsq.risk import RiskMeasure
 from ctrsq.specs import Described
@@ -52,10 +52,10 @@ class Job:
     def _count(self, name: str, **limits: int) -> None:
         object.__setattr__(self, name, checks.count(name, getattr(self, name), **limits))
 
-    def read_log(self) -> Log | None:
+    def read_log(self) -> TrajectoryLog | None:
         return log_of(self.env, self.data, **{key: getattr(self, key) for key in LOG_OPTIONS})
 
-    def learner(self, log: Log | None) -> Learner:
+    def learner(self, log: TrajectoryLog | None) -> Learner:
         """A trainer's settings may name their own kind of learner, as `learner_class`."""
         device = choose_device(self.device)
         arguments = self.env, self.risk, self.model, self.seed, device, self.trainer
@@ -66,7 +66,7 @@ class Job:
             raise CtrsqError("trainer=paper is on-policy. To learn from data, use trainer=default.")
         return LogLearner(*arguments, log=log)
 
-    def describe(self, learner: Learner, log: Log | None) -> dict[str, Any]:
+    def describe(self, learner: Learner, log: TrajectoryLog | None) -> dict[str, Any]:
         """All that decides the result, as plain data under the config's key names."""
         return {
             **_keys("env", self.env),
@@ -141,7 +141,7 @@ def _plain(value: Any) -> Any:
     return json.loads(text, parse_constant=str)  # NaN would differ from itself
 
 
-def _digest(log: Log | None) -> str | None:
+def _digest(log: TrajectoryLog | None) -> str | None:
     if log is None:
         return None
     digest = hashlib.sha256()

@@ -10,16 +10,17 @@ from ctrsq.envs import Env
 from ctrsq.errors import warn
 from ctrsq.evaluation.scoring import Score
 from ctrsq.learning import Diverged, ranks
+from ctrsq.logs.summary import warn_of_still_actions
 from ctrsq.models import Policy
 from ctrsq.risk import RiskMeasure
 from ctrsq.runs import checkpoints, retries
 from ctrsq.runs import folder as files
 from ctrsq.runs.events import Listener, Row, Run
-from ctrsq.runs.evidence import warn_of_still_actions
 from ctrsq.runs.job import Job
 from ctrsq.runs.monitor import Monitor
 from ctrsq.runs.process import StopRequest, isolated, on_first_rank
-from ctrsq.runs.summary import Summary, summarize
+from ctrsq.runs.summary import summarize
+from ctrsq.storage import Summary
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ def _prepare(job: Job) -> Run:
     learner = job.learner(log)
     seconds = time.perf_counter() - began
     if log is not None:
-        warn_of_still_actions(job, log)
+        warn_of_still_actions(job.env, log)
     return Run(job, learner, log, job.describe(learner, log), train_seconds=seconds)
 
 

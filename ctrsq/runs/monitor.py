@@ -9,10 +9,10 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ctrsq.evaluation.references import structured_parameters
-from ctrsq.evaluation.references.base import is_plain_portfolio
-from ctrsq.evaluation.references.mean_variance import exact_objective
 from ctrsq.models import Structured
+from ctrsq.references import structured_parameters
+from ctrsq.references.base import is_plain_portfolio
+from ctrsq.references.mean_variance import exact_objective
 from ctrsq.rollout import Actor, Simulator, Totals, coarse_grid
 from ctrsq.runs.events import Row, Run
 

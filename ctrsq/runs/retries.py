@@ -5,8 +5,8 @@ from typing import Any
 
 from ctrsq.evaluation.gap_estimate import Estimate
 from ctrsq.runs.events import Run
-from ctrsq.runs.summary import Summary
 from ctrsq.runs.verdict import MOST_GAP, is_large
+from ctrsq.storage import Summary
 
 HOPELESS = 0.25  # a gap, as a share of the gain, from which it is better to start afresh
 

@@ -7,13 +7,14 @@ from torch import Tensor
 
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.evaluation.control import Control
-from ctrsq.evaluation.hosting import on_cpu
-from ctrsq.evaluation.references import find_reference
-from ctrsq.models import Policy, ValueFunction
+from ctrsq.models import Policy
+from ctrsq.references import find_reference
 from ctrsq.rollout import State
+from ctrsq.rollout.hosting import on_cpu
 from ctrsq.runs.job import Job
 from ctrsq.runs.process import isolated
-from ctrsq.runs.summary import Summary, Trial, compare
+from ctrsq.runs.summary import Trial, compare
+from ctrsq.storage import Summary
 
 
 def stress(job: Job, policy: Policy, weights: dict[str, Tensor] | None = None) -> Summary:
@@ -44,16 +45,10 @@ def stress(job: Job, policy: Policy, weights: dict[str, Tensor] | None = None) -
         return env.actions.project(policy(state))
 
     with isolated(job.threads, job.seed):
-        like = torch.empty(0, dtype=policy._q.scales.center.dtype)
-        control = Control(_value_function(job, policy, weights) if weights else None, policy.budget)
+        like = torch.empty(0, dtype=policy.q.scales.center.dtype)
+        value = policy.value_function(env, job.risk, weights) if weights else None
+        control = Control(value, policy.budget)
         _, figures = compare(Trial(job, actor, like, find_reference(env, job.risk), control, 0))
     if figures["scoring_error"]:
         raise CtrsqError(figures["scoring_error"])
     return figures
-
-
-def _value_function(job: Job, policy: Policy, weights: dict[str, Tensor]) -> ValueFunction:
-    scales = policy._q.scales
-    value = policy._model.value_function(scales, job.risk, lambda state: state.payoff(job.env))
-    value.to(scales.center).load_state_dict(weights)
-    return value

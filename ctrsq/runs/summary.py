@@ -1,29 +1,31 @@
 """Scoring a trained policy on fresh paths, beside a baseline and the optimum."""
 
 from importlib.metadata import PackageNotFoundError, version
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 
 from ctrsq import storage
 from ctrsq.envs import Weights
 from ctrsq.errors import CtrsqError
-from ctrsq.evaluation.baseline import best_constant, constant
+from ctrsq.evaluation import martingale
 from ctrsq.evaluation.control import Control
 from ctrsq.evaluation.extras import extras_of
 from ctrsq.evaluation.gap import measure_gap
 from ctrsq.evaluation.gap_estimate import Estimate, estimate_gap
-from ctrsq.evaluation.references import Reference
 from ctrsq.evaluation.scoring import Score, default_paths, score_policies
 from ctrsq.learning import Learner, ranks
-from ctrsq.rollout import Actor
+from ctrsq.logs.learner import LogLearner
+from ctrsq.logs.summary import from_log
+from ctrsq.references import Reference
+from ctrsq.references.best_constant import best_constant, constant
+from ctrsq.references.soft import solve_soft
+from ctrsq.rollout import Actor, State
 from ctrsq.runs.events import Run
-from ctrsq.runs.evidence import evidence
 from ctrsq.runs.folder import strict
 from ctrsq.runs.job import Job
 from ctrsq.runs.verdict import MOST_GAP, doubts, gain_scale
-
-Summary = dict[str, Any]
+from ctrsq.storage import Summary
 
 MOST_DEFAULT_PATHS = 16_384
 WORK_PER_EPISODE = 120  # steps simulated for the gap estimate, for each episode of training
@@ -56,7 +58,7 @@ def summarize(run: Run) -> tuple[dict[str, Score], Summary]:
         summary |= (figures or {}) | {"scored_on": "simulation"}
     else:  # the env's dynamics need not be those behind the log
         summary |= {"scored_on": None, "under_env_model": figures}
-    summary |= _training(run) | evidence(run)
+    summary |= _training(run) | _evidence(run)
     reasons = doubts(run, summary)
     return scores, strict(summary | {"converged": not reasons, "doubts": reasons})
 
@@ -81,6 +83,22 @@ def _training(run: Run) -> Summary:
         "processes": ranks.count(),
         "versions": {"ctrsq": _own_version(), "torch": str(torch.__version__)},
     }
+
+
+def _evidence(run: Run) -> Summary:
+    """What speaks for or against a run where no optimum is known."""
+    learner, entropy = run.learner, run.job.trainer.entropy
+    fields: Summary = {"entropy": entropy, "soft_reference": None}
+    if isinstance(learner, LogLearner):
+        return fields | from_log(learner)
+    if entropy and (exact := solve_soft(learner.env, learner.risk, entropy)):
+        start = State.start(torch.tensor([learner.env.x0], dtype=torch.float64))
+        fields["soft_reference"] = exact.value(start).item()
+    replay = run.job.trainer.increments == "mirrored"
+    test = martingale.check_on_fresh_paths(
+        learner.env, learner.value, learner.q, learner.plan.budget, seed=run.job.seed, replay=replay
+    )
+    return fields | {"martingale": test and test._asdict()}
 
 
 def _own_version() -> str | None:

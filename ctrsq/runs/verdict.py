@@ -1,15 +1,13 @@
 """Reasons not to call a run converged. Each check gives its doubt and what to try, or None."""
 
 from collections.abc import Mapping
-from typing import Any
 
 from ctrsq.evaluation.gap_estimate import Estimate
 from ctrsq.evaluation.scoring import Score
-from ctrsq.logs.reading import missing_ends
+from ctrsq.logs.files.reading import missing_ends
+from ctrsq.logs.summary import log_doubts
 from ctrsq.runs.events import Run
-from ctrsq.runs.evidence import held_back, leaves_log, loses_to_logging, still_actions
-
-Summary = dict[str, Any]
+from ctrsq.storage import Summary
 
 MOST_GAP = 0.04  # as a share of the gain over the best constant action
 LEAST_GAIN = 0.05  # as a share of the constant actions' spread
@@ -59,7 +57,8 @@ def is_large(estimate: Estimate, tolerance: float) -> bool:
 
 
 def doubts(run: Run, summary: Summary) -> list[str]:
-    return [reason for check in CHECKS if (reason := check(run, summary))]
+    found = [reason for check in CHECKS if (reason := check(run, summary))]
+    return found + (log_doubts(summary["log"]) if "log" in summary else [])
 
 
 def _spread(run: Run, summary: Summary) -> float:
@@ -215,9 +214,5 @@ CHECKS = (
     _may_be_improved,
     _runs_away,
     _log_ends_early,
-    still_actions,
-    leaves_log,
-    held_back,
-    loses_to_logging,
     _drifts,
 )

@@ -7,7 +7,7 @@ import torch
 
 from ctrsq.benchmarks.problems.dice import Dice
 from ctrsq.benchmarks.problems.disguise import Disguise
-from ctrsq.benchmarks.problems.families import Problem, Solver, planar, regulator, rotated_sum
+from ctrsq.benchmarks.problems.families import RandomCase, Solve, planar, regulator, rotated_sum
 from ctrsq.benchmarks.problems.frictions import frictions
 from ctrsq.benchmarks.problems.solution import Solved, Tables
 from ctrsq.risk import Exponential, Linear, RiskMeasure
@@ -24,7 +24,7 @@ class Draw(NamedTuple):
     saved: dict[str, Any]  # plain data, with which `draw` need not solve it again
 
 
-def family_of(seed: int) -> Callable[[Dice], Problem]:
+def family_of(seed: int) -> Callable[[Dice], RandomCase]:
     """Any twelve seeds in a row have three of each."""
     return frictions if seed % 4 == 3 else FAMILIES[seed % 3]
 
@@ -54,10 +54,10 @@ def draw(seed: int, saved: dict[str, Any] | None = None) -> Draw:
         action_units, origin[-1] = units[-1:], 0.0
     disguise = Disguise(origin, basis * units, action_units, money, time)
     saved = {"risk": plain.risk.spec(), "tables": tables}
-    return Draw(description + ", wild units" * (reach > 1), plain, disguise, saved)
+    return Draw(description + ", extreme units" * (reach > 1), plain, disguise, saved)
 
 
-def _averse(solve: Solver, aversion: float, tables: Tables) -> Solved:
+def _averse(solve: Solve, aversion: float, tables: Tables) -> Solved:
     """Under exponential utility, with α·spread = `aversion` for the risk-neutral optimum's outcome.
 
     α is halved while the optimum turns on paths too rare for any sample to score. The sign of that

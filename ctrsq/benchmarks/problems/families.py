@@ -23,16 +23,16 @@ from ctrsq.risk import (
     RiskMeasure,
 )
 
-Solver = Callable[[RiskMeasure, Tables], Solved | None]  # None if the aversion is too great
+Solve = Callable[[RiskMeasure, Tables], Solved | None]  # None if the aversion is too great
 
 
-class Problem(NamedTuple):
+class RandomCase(NamedTuple):
     description: str
-    solve: Solver
+    solve: Solve
     risk: RiskMeasure | None = None  # None leaves it to be linear or exponential
 
 
-def regulator(dice: Dice) -> Problem:
+def regulator(dice: Dice) -> RandomCase:
     states = int(dice.size(1, 31) if dice.chance() else dice.between(1, 31))
     actions = math.ceil(states * dice.between(0.3, 0.7)) if dice.chance() else states
     horizon, growth, tracking = dice.between(1, 3), dice.between(-2, 3), dice.chance(0.4)
@@ -66,10 +66,10 @@ def regulator(dice: Dice) -> Problem:
         return Solved(system.env(), risk, solution) if solution else None
 
     words = f"regulator, {states} states, {actions} actions"
-    return Problem(words + ", unstable" * (growth > 0) + ", tracking" * tracking, solve)
+    return RandomCase(words + ", unstable" * (growth > 0) + ", tracking" * tracking, solve)
 
 
-def rotated_sum(dice: Dice) -> Problem:
+def rotated_sum(dice: Dice) -> RandomCase:
     count, horizon, steps = dice.pick(2, 3, 4, 5, 6), dice.between(1, 2), dice.pick(40, 60, 100)
     limited = dice.chance(0.3)
     parts = [_particle(dice, horizon, steps, limited) for _ in range(count)]
@@ -82,7 +82,7 @@ def rotated_sum(dice: Dice) -> Problem:
         ]
         return Solved(summed(parts), risk, side_by_side(lattices, tables))
 
-    return Problem(f"rotated sum of {count}" + ", limits" * limited, solve)
+    return RandomCase(f"rotated sum of {count}" + ", limits" * limited, solve)
 
 
 def _particle(dice: Dice, horizon: float, steps: int, limited: bool) -> Env:
@@ -110,11 +110,11 @@ def _particle(dice: Dice, horizon: float, steps: int, limited: bool) -> Env:
     )
 
 
-def planar(dice: Dice) -> Problem:
+def planar(dice: Dice) -> RandomCase:
     return dice.pick(_cart, _valley, _store, _stock, _trader, _trader)(dice)
 
 
-def _cart(dice: Dice) -> Problem:
+def _cart(dice: Dice) -> RandomCase:
     """Park with a limited force and fuel that costs by the unit. A push may first move it back."""
     limit, fuel, recoil = dice.between(1, 3), dice.size(0.1, 1), dice.pick(0.0, 0.15, 0.3)
     running, final = dice.between(0.3, 1), dice.between(1, 5)
@@ -129,10 +129,12 @@ def _cart(dice: Dice) -> Problem:
         terminal_reward=lambda x: -final * (1 + 2 * x.square().sum(1)).sqrt(),
     )
     ranges = [(-3.5, 4.5), (-4.0, 4.0)]
-    return Problem("cart with fuel" + ", recoil" * bool(recoil), on_grid(env, ranges, [101, 101]))
+    return RandomCase(
+        "cart with fuel" + ", recoil" * bool(recoil), on_grid(env, ranges, [101, 101])
+    )
 
 
-def _valley(dice: Dice) -> Problem:
+def _valley(dice: Dice) -> RandomCase:
     """Reach a hill's top with too weak an engine, by first backing up the other side."""
     gravity, power, effort = dice.between(6, 12), dice.between(0.45, 0.7), dice.size(0.01, 0.2)
 
@@ -148,10 +150,10 @@ def _valley(dice: Dice) -> Problem:
         diffusion=noise_of(0.0, dice.between(0.3, 0.7)),
         reward=lambda t, x, a: 2 * torch.exp(-((x[:, 0] - 3) ** 2)) - effort * a[:, 0] ** 2,
     )
-    return Problem("car in a valley", on_grid(env, [(-4.5, 6.0), (-9.0, 9.0)], [121, 101], 5))
+    return RandomCase("car in a valley", on_grid(env, [(-4.5, 6.0), (-9.0, 9.0)], [121, 101], 5))
 
 
-def _store(dice: Dice) -> Problem:
+def _store(dice: Dice) -> RandomCase:
     steps, fills = dice.pick(50, 100), dice.pick(5, 10, 20)  # the steps that fill the store
     env = hard.storage(
         level=dice.between(3, 6),
@@ -163,10 +165,10 @@ def _store(dice: Dice) -> Problem:
         steps=steps,
     )
     ranges = [(env.x0[0] - 6, env.x0[0] + 6), (0.0, 1.0)]
-    return Problem("storage", on_grid(env, ranges, [121, 21], kinked=True))
+    return RandomCase("storage", on_grid(env, ranges, [121, 21], kinked=True))
 
 
-def _stock(dice: Dice) -> Problem:
+def _stock(dice: Dice) -> RandomCase:
     """Produce for a demand that wanders. A backlog costs more than stock does."""
     limit, backlog, effort = dice.between(1.5, 3), dice.between(2, 8), dice.size(0.05, 0.5)
     reversion, price = dice.between(1, 3), dice.between(0, 0.5)
@@ -183,10 +185,12 @@ def _stock(dice: Dice) -> Problem:
         diffusion=noise_of(dice.between(0.2, 0.4), dice.between(0.4, 1)),
         reward=reward,
     )
-    return Problem("production with backlog", on_grid(env, [(-3.5, 3.5), (-2.5, 4.5)], [141, 51]))
+    return RandomCase(
+        "production with backlog", on_grid(env, [(-3.5, 3.5), (-2.5, 4.5)], [141, 51])
+    )
 
 
-def _trader(dice: Dice) -> Problem:
+def _trader(dice: Dice) -> RandomCase:
     """An action that adds risk as well as drift, under a measure that remembers what was earned."""
     sigma, exposure, pull = dice.between(0.2, 0.5), dice.between(0, 0.3), dice.between(-0.3, 1)
     effort, goal, slope = dice.size(0.1, 0.5), dice.between(0.5, 1.5), dice.between(0, 0.7)
@@ -208,12 +212,10 @@ def _trader(dice: Dice) -> Problem:
     alpha, tail = dice.size(1, 4), dice.pick(0.1, 0.25)
     risk = dice.pick(MeanVariance(alpha), MonotoneMeanVariance(alpha), CVaR(tail), MeanCVaR(tail))
     solve = on_grid(env, [(-2.0, 3.5), (-3.0, 6.0)], [91, 151], 13)
-    return Problem("controlled risk" + name, solve, risk)
+    return RandomCase("controlled risk" + name, solve, risk)
 
 
-def on_grid(
-    env: Env, ranges: Any, points: Any, candidates: int = 9, kinked: bool = False
-) -> Solver:
+def on_grid(env: Env, ranges: Any, points: Any, candidates: int = 9, kinked: bool = False) -> Solve:
     def solve(risk: RiskMeasure, tables: Tables) -> Solved:
         reach = env.actions.low[0], env.actions.high[0]
         lattice = Lattice(env, risk, ranges, reach, points, candidates, kinked)

@@ -9,16 +9,16 @@ import torch
 from torch import Tensor
 
 from ctrsq.benchmarks.problems.dice import Dice
-from ctrsq.benchmarks.problems.families import Problem, on_grid
+from ctrsq.benchmarks.problems.families import RandomCase, on_grid
 from ctrsq.benchmarks.problems.formulas import Formulas, noise_of
 from ctrsq.envs import Box, Limits
 
 
-def frictions(dice: Dice) -> Problem:
+def frictions(dice: Dice) -> RandomCase:
     return dice.pick(_follower, _follower, _machine, _dam)(dice)
 
 
-def _follower(dice: Dice) -> Problem:
+def _follower(dice: Dice) -> RandomCase:
     """Hold a position against a signal that reverts and may jump, and pay for every trade."""
     horizon, steps, reversion = dice.between(1, 3), dice.pick(20, 40), dice.between(0.5, 3)
     aversion, cost, limit = dice.between(0.5, 2), dice.size(0.02, 0.3), dice.between(1, 2)
@@ -46,10 +46,10 @@ def _follower(dice: Dice) -> Problem:
         **(jumps if rate else {}),
     )
     solve = on_grid(env, [(-7.0, 7.0), (-limit, limit)], [113, 61], kinked=True)
-    return Problem("trading with costs" + ", jumps" * bool(rate), solve)
+    return RandomCase("trading with costs" + ", jumps" * bool(rate), solve)
 
 
-def _machine(dice: Dice) -> Problem:
+def _machine(dice: Dice) -> RandomCase:
     """Work harder to earn more. The more worn the machine is, the likelier a breakdown."""
     rate, size, effort = dice.between(0.5, 3), dice.between(0.5, 1.5), dice.size(0.2, 1)
     repair, strain = dice.between(0.5, 2), dice.between(0.3, 1)
@@ -64,10 +64,10 @@ def _machine(dice: Dice) -> Problem:
         jump_rate=lambda t, x, a: rate * torch.sigmoid(2 * x - 1) * (1 + a) / 2,
         jump_size=lambda t, x, a, u: torch.full_like(u[..., None], size),
     )
-    return Problem("machine with breakdowns", on_grid(env, [(-4.0, 12.0)], [481], 13))
+    return RandomCase("machine with breakdowns", on_grid(env, [(-4.0, 12.0)], [481], 13))
 
 
-def _dam(dice: Dice) -> Problem:
+def _dam(dice: Dice) -> RandomCase:
     """Release no more water than there is, at a price that wanders. Storms refill the lake."""
     steps, fills, rate = dice.pick(20, 40), dice.pick(4, 5, 10), dice.between(1, 5)
     storm, wear = dice.pick(0.2, 0.3, 0.5), dice.size(0.1, 1)
@@ -92,4 +92,6 @@ def _dam(dice: Dice) -> Problem:
         jump_rate=lambda t, x, a: torch.full_like(a, rate),
         jump_size=jump_size,
     )
-    return Problem("dam with storms", on_grid(env, [(-2.5, 2.5), (0.0, 1.0)], [81, 61], 13, True))
+    return RandomCase(
+        "dam with storms", on_grid(env, [(-2.5, 2.5), (0.0, 1.0)], [81, 61], 13, True)
+    )

@@ -18,7 +18,7 @@ from ctrsq.risk import Exponential, Linear, RiskMeasure
 from ctrsq.rollout import State
 
 
-class Row(NamedTuple):
+class HardCase(NamedTuple):
     env: Callable[[], Env]
     risk: RiskMeasure
     solve: Callable[[Tables | None], Solution]
@@ -198,13 +198,13 @@ def _solve_hjb(tables: Tables | None) -> Solution:
 
 
 ROWS = {
-    "signals": Row(lambda: _signals().env(), Linear(), _solve_signals, 1.1723, 0.0),
-    "washboard": Row(
+    "signals": HardCase(lambda: _signals().env(), Linear(), _solve_signals, 1.1723, 0.0),
+    "washboard": HardCase(
         _washboard, Linear(), partial(_solve_copies, _washboard, -4, 8), -16.33, -69.3
     ),
-    "wells": Row(_wells, Linear(), partial(_solve_copies, _wells, -3, 3), -28.20, -53.5),
-    "pendulum": Row(_pendulum, Linear(), _solve_pendulum, -7.03, -14.9, allowed_share=0.02),
-    "storage": Row(storage, Exponential(0.05), _solve_storage, 12.14, 0.0),
-    "hjb-100": Row(_hjb, Linear(), _solve_hjb, -4.3835, -4.6002),
+    "wells": HardCase(_wells, Linear(), partial(_solve_copies, _wells, -3, 3), -28.20, -53.5),
+    "pendulum": HardCase(_pendulum, Linear(), _solve_pendulum, -7.03, -14.9, allowed_share=0.02),
+    "storage": HardCase(storage, Exponential(0.05), _solve_storage, 12.14, 0.0),
+    "hjb-100": HardCase(_hjb, Linear(), _solve_hjb, -4.3835, -4.6002),
 }
-RACED = ROWS | {"call-costs": Row(call.env, call.RISK, call.solve, -3.005, -5.04, 0.0035)}
+RACED = ROWS | {"call-costs": HardCase(call.env, call.RISK, call.solve, -3.005, -5.04, 0.0035)}

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from ctrsq.envs import Env, Hedging
 from ctrsq.envs.hedging.markets import LogNormal
-from ctrsq.evaluation.induction import normal_quadrature
-from ctrsq.evaluation.references import Reference
-from ctrsq.evaluation.references.base import step_index
+from ctrsq.references import Reference
+from ctrsq.references.base import step_index
+from ctrsq.references.numerics.induction import normal_quadrature
 from ctrsq.risk import Exponential, RiskMeasure
 from ctrsq.rollout import State
 

@@ -16,9 +16,9 @@ from torch.nn.functional import grid_sample
 
 from ctrsq.benchmarks.problems.solution import Solution, Tables, aversion
 from ctrsq.envs import Env
-from ctrsq.evaluation.baseline import best_constant
-from ctrsq.evaluation.induction import normal_quadrature
-from ctrsq.evaluation.search import maximise_line
+from ctrsq.references.best_constant import best_constant
+from ctrsq.references.numerics.induction import normal_quadrature
+from ctrsq.references.numerics.search import maximise_line
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Simulator, State
 

@@ -19,8 +19,8 @@ from ctrsq.benchmarks.problems.regulator import Regulator
 from ctrsq.benchmarks.problems.solution import Solved
 from ctrsq.envs import Env, Execution, Hedging, LinearQuadratic, Portfolio, Reals
 from ctrsq.envs.hedging.rules import whalley_wilmott
-from ctrsq.evaluation.references import Reference, find_reference
-from ctrsq.logs.rows import Rows
+from ctrsq.logs.fit.rows import Rows
+from ctrsq.references import Reference, find_reference
 from ctrsq.risk import Exponential, Linear, MeanVariance, RiskMeasure
 from ctrsq.rollout import Actor, State
 
@@ -28,7 +28,7 @@ Noise = Callable[[Tensor], Tensor]  # standard normals like the given tensor
 
 
 @dataclass(frozen=True)
-class Case:
+class LoggedCase:
     env: Env
     risk: RiskMeasure
     solve: Callable[[Rows | None], Reference]  # as fitted to these steps, or else as it is
@@ -43,7 +43,7 @@ class Case:
 
         return behaviour and (lambda state: behaviour(state, noise))
 
-    def desk(self, deviation: float, rule: Actor | None = None) -> "Case":
+    def desk(self, deviation: float, rule: Actor | None = None) -> "LoggedCase":
         """Logged by a good `rule`, which is the optimum by default, with a little noise."""
         policy = rule or self.solve(None).policy
 
@@ -55,14 +55,14 @@ class Case:
         return replace(self, behaviour=behaviour, regular=True)
 
 
-def _built_in(env: Env, risk: RiskMeasure, fit: Callable[[Rows], dict[str, Any]]) -> Case:
+def _built_in(env: Env, risk: RiskMeasure, fit: Callable[[Rows], dict[str, Any]]) -> LoggedCase:
     def solve(rows: Rows | None) -> Reference:
         fitted = env if rows is None else type(env)(**(env.arguments() or {}) | fit(rows))
         found = solve_hedging(fitted, risk) or find_reference(fitted, risk)
         assert found is not None
         return found
 
-    return Case(env, risk, solve)
+    return LoggedCase(env, risk, solve)
 
 
 def _least_squares(terms: Tensor, targets: Tensor, weights: Tensor) -> Tensor:
@@ -78,7 +78,7 @@ def _linear_system(rows: Rows) -> tuple[Tensor, Tensor]:
     return matrix.T, shocks.T @ shocks / len(shocks)
 
 
-def _scalar(env: LinearQuadratic, risk: RiskMeasure) -> Case:
+def _scalar(env: LinearQuadratic, risk: RiskMeasure) -> LoggedCase:
     def fit(rows: Rows) -> dict[str, Any]:
         ((growth, gain),), variance = _linear_system(rows)
         return {"growth": float(growth), "gain": float(gain), "sigma": float(variance) ** 0.5}
@@ -86,13 +86,13 @@ def _scalar(env: LinearQuadratic, risk: RiskMeasure) -> Case:
     return _built_in(env, risk, fit)
 
 
-def steep() -> Case:
+def steep() -> LoggedCase:
     """dx = (a − x/2)dt + 0.3 dW from 2, with r = −0.05a² and h = −8x²."""
     case = _scalar(LinearQuadratic(-0.5, 1.0, 0.3, 0.0, 0.1, 16.0, 2.0, 1.0, 25, 0.0), Linear())
     return replace(case, behaviour=lambda state, noise: 2 * noise(state.x) - 1.5, regular=True)
 
 
-def market(env: Portfolio) -> Case:
+def market(env: Portfolio) -> LoggedCase:
     """Only wealth is logged, so the means and covariances come from regressions on the weights."""
     assets = len(env.mu)
 
@@ -125,25 +125,25 @@ def _deviation(rates: Tensor, rows: Rows) -> dict[str, Any]:
     return {"sigma": float((rates**2 * rows.dt).mean().sqrt())}
 
 
-def execution() -> Case:
+def execution() -> LoggedCase:
     return _built_in(Execution(), Exponential(2.0), lambda rows: _deviation(rows.rates[:, 1], rows))
 
 
-def hedging() -> Case:
+def hedging() -> LoggedCase:
     def fit(rows: Rows) -> dict[str, Any]:
         return _deviation(rows.rates[:, 0] / rows.x[:, 0], rows)
 
     return replace(_built_in(Hedging(cost=0.005), Exponential(1.0), fit), regular=True)
 
 
-def hedging_desk() -> Case:
+def hedging_desk() -> LoggedCase:
     case = hedging()
     env = case.env
     assert isinstance(env, Hedging)
     return case.desk(0.05, lambda state: whalley_wilmott(env, 1.0, state.t, state.x))
 
 
-def regulator(states: int = 8, actions: int = 4) -> Case:
+def regulator(states: int = 8, actions: int = 4) -> LoggedCase:
     """Dense matrices, so that there are many parameters for a policy to overfit."""
     dice, eye = Dice(0), torch.eye(states, dtype=torch.float64)
     A, B = dice.normals(states, states) / states**0.5 - eye / 2, dice.rotation(states)[:, :actions]
@@ -161,10 +161,10 @@ def regulator(states: int = 8, actions: int = 4) -> Case:
         policy = Solved(fitted.env(), Linear(), solution).optimal_policy
         return Reference(solution.optimum, solution.budget, policy, "closed form (Riccati)")
 
-    return Case(system.env(), Linear(), solve, regular=True)
+    return LoggedCase(system.env(), Linear(), solve, regular=True)
 
 
-def waves() -> Case:
+def waves() -> LoggedCase:
     """dx = (a − 3 sin 3x)dt + 0.5 dW from 0, with r = −0.2a² and h = −3(x − 2)²."""
 
     def env(gain: float = 1.0, height: float = -3.0, sigma: float = 0.5) -> Env:
@@ -188,15 +188,17 @@ def waves() -> Case:
         policy = Solved(fitted, Linear(), solution).optimal_policy
         return Reference(solution.optimum, solution.budget, policy, "backward induction")
 
-    return Case(env(), Linear(), solve, lambda state, noise: 2 + 3 * noise(state.x), regular=True)
+    return LoggedCase(
+        env(), Linear(), solve, lambda state, noise: 2 + 3 * noise(state.x), regular=True
+    )
 
 
-def _mix_desk() -> Case:
+def _mix_desk() -> LoggedCase:
     """A constant mix, whose noise is too slight to show which asset is the better."""
     return market(Portfolio(steps=50)).desk(0.05, lambda state: 0 * state.x.repeat(1, 2) + 0.5)
 
 
-CASES: dict[str, Callable[[], Case]] = {
+CASES: dict[str, Callable[[], LoggedCase]] = {
     "steep": steep,
     "lq": lambda: _scalar(LinearQuadratic(), Exponential(1.0)),
     "paper": lambda: market(Portfolio()),

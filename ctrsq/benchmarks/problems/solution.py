@@ -12,7 +12,7 @@ from scipy.special import chdtri
 from torch import Tensor
 
 from ctrsq.envs import Env
-from ctrsq.evaluation.baseline import best_constant
+from ctrsq.references.best_constant import best_constant
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor, Simulator, State, time_grid
 
@@ -33,7 +33,7 @@ class Solution(NamedTuple):
     constant: Callable[[], Tensor] | None = None  # the best action, if the solver knows a shortcut
 
 
-class Estimate(NamedTuple):
+class ScoreEstimate(NamedTuple):
     value: float
     se: float
     spread: float  # the standard deviation of the outcome
@@ -65,7 +65,7 @@ class Solved:
 
     def estimates(
         self, policy: Actor, paths: int, seed: int = 0, pairs: int = 4
-    ) -> Iterator[Estimate]:
+    ) -> Iterator[ScoreEstimate]:
         """Ever sharper scores, each on `paths` more fresh paths than the last.
 
         Near the optimum the optimal J, as a control variate, leaves little noise. Far from it the
@@ -77,12 +77,12 @@ class Solved:
             samples = torch.cat([samples, self._walk(simulator, policy, paths, pairs)], 1)
             outcomes, utilities = samples
             if not outcomes.isfinite().all():
-                yield Estimate(-math.inf, math.inf, math.inf)
+                yield ScoreEstimate(-math.inf, math.inf, math.inf)
                 continue
             plain = float(self.risk.score(outcomes)), _error(self.risk.influence(outcomes))
             controlled = self._controlled(outcomes, utilities)
             value, error = controlled if controlled[1] < plain[1] else plain
-            yield Estimate(value, error, float(outcomes.std()))
+            yield ScoreEstimate(value, error, float(outcomes.std()))
 
     @torch.no_grad()
     def _walk(self, simulator: Simulator, policy: Actor, paths: int, pairs: int) -> Tensor:

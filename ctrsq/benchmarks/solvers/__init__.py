@@ -13,7 +13,7 @@ MODULES |= {"pfhedge": "pfhedge", "pfhedge_band": "pfhedge"}
 
 
 @dataclass(frozen=True)
-class Task:
+class Entry:
     env: Env
     risk: RiskMeasure
     budget: float  # the optimal one, a gift to the peers that ctrsq does not read
@@ -24,7 +24,7 @@ class Task:
 
 
 Snapshot = Callable[[], Actor]  # a frozen copy of the greedy policy
-Solver = Callable[[Task], Iterator[Snapshot]]  # yields after every short piece of training
+Solver = Callable[[Entry], Iterator[Snapshot]]  # yields after every short piece of training
 
 
 def load(name: str) -> Solver:

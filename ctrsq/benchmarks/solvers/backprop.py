@@ -10,7 +10,7 @@ import torch
 import torch._dynamo  # torch.optim loads it on first use, which would count as training
 from torch import Tensor, nn
 
-from ctrsq.benchmarks.solvers import Snapshot, Task
+from ctrsq.benchmarks.solvers import Entry, Snapshot
 from ctrsq.envs import Env, Weights
 from ctrsq.rollout import Simulator, State, coarse_grid
 
@@ -79,7 +79,7 @@ class _Policy(nn.Module):
         return (self.center + offset).to(state.x)
 
 
-def backprop(task: Task) -> Iterator[Snapshot]:
+def backprop(task: Entry) -> Iterator[Snapshot]:
     """Adam on the measure of a batch, with clipped gradients and a running average of weights."""
     env, risk, tuning = task.env, task.risk, _TUNINGS[task.row]
     torch.manual_seed(task.seed)

@@ -17,7 +17,7 @@ from pfhedge.nn import BlackScholes, Clamp, EntropicRiskMeasure, Hedger, MultiLa
 from torch import Tensor, nn
 
 from ctrsq.benchmarks.problems import call
-from ctrsq.benchmarks.solvers import Snapshot, Task
+from ctrsq.benchmarks.solvers import Entry, Snapshot
 from ctrsq.rollout import Actor, State
 
 FEATURES = ["log_moneyness", "time_to_maturity", "volatility", "prev_hedge"]
@@ -54,15 +54,15 @@ class _Network(nn.Module):
         return self.clamp(held, delta - below, delta + above)
 
 
-def pfhedge(task: Task) -> Iterator[Snapshot]:
+def pfhedge(task: Entry) -> Iterator[Snapshot]:
     return _fit(task, banded=False)
 
 
-def pfhedge_band(task: Task) -> Iterator[Snapshot]:
+def pfhedge_band(task: Entry) -> Iterator[Snapshot]:
     return _fit(task, banded=True)
 
 
-def _fit(task: Task, banded: bool) -> Iterator[Snapshot]:
+def _fit(task: Entry, banded: bool) -> Iterator[Snapshot]:
     env, tuning = task.env, _TUNINGS[banded]
     torch.manual_seed(task.seed)
     stock = BrownianStock(call.SIGMA, cost=call.COST, dt=env.horizon / env.steps)

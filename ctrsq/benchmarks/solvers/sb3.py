@@ -16,7 +16,7 @@ from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import VecEnv, VecNormalize
 from torch import nn
 
-from ctrsq.benchmarks.solvers import Snapshot, Task
+from ctrsq.benchmarks.solvers import Entry, Snapshot
 from ctrsq.envs import Execution
 from ctrsq.gym import GymVectorEnv
 from ctrsq.risk import OCE, Exponential, MeanVariance, RiskMeasure
@@ -25,7 +25,7 @@ from ctrsq.rollout import Actor
 _NETWORK = {"net_arch": [64, 64], "activation_fn": nn.SiLU, "optimizer_kwargs": {"fused": True}}
 
 
-def ppo(task: Task) -> Iterator[Snapshot]:
+def ppo(task: Entry) -> Iterator[Snapshot]:
     env, quadratic = _environment(task, 256), isinstance(task.risk, MeanVariance)
     agent = PPO(
         "MlpPolicy",
@@ -44,7 +44,7 @@ def ppo(task: Task) -> Iterator[Snapshot]:
     return _train(agent, greedy, env, task)
 
 
-def sac(task: Task) -> Iterator[Snapshot]:
+def sac(task: Entry) -> Iterator[Snapshot]:
     env = _environment(task, 64)
     agent = SAC(
         "MlpPolicy",
@@ -63,11 +63,11 @@ def sac(task: Task) -> Iterator[Snapshot]:
     return _train(agent, greedy, env, task)
 
 
-def _decaying(rate: float, task: Task) -> Callable[[float], float]:
+def _decaying(rate: float, task: Entry) -> Callable[[float], float]:
     return lambda _: rate * max(1 - task.spent(), 0.0) ** 2
 
 
-def _environment(task: Task, paths: int) -> GymVectorEnv:
+def _environment(task: Entry, paths: int) -> GymVectorEnv:
     # Clipping the optimal policy to these ranges costs it a tenth of the allowed gap, or less.
     reach = 4.0 if isinstance(task.env, Execution) else 21.0
     return GymVectorEnv(task.env, _tamed(task.risk), paths, budget=task.budget, action_range=reach)
@@ -90,7 +90,7 @@ def _tamed(risk: RiskMeasure) -> RiskMeasure:
 
 
 def _train(
-    agent: BaseAlgorithm, greedy: nn.Module, env: GymVectorEnv, task: Task
+    agent: BaseAlgorithm, greedy: nn.Module, env: GymVectorEnv, task: Entry
 ) -> Iterator[Snapshot]:
     def snapshot() -> Actor:
         network = copy.deepcopy(greedy).cpu().requires_grad_(False)

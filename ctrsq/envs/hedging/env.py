@@ -12,12 +12,12 @@ from ctrsq import checks
 from ctrsq.envs.actions import Box
 from ctrsq.envs.base import Env
 from ctrsq.envs.hedging import payoffs
-from ctrsq.envs.hedging.markets import Heston, JumpDiffusion, LogNormal
+from ctrsq.envs.hedging.markets import Heston, LogNormal, MertonJumps
 from ctrsq.errors import CtrsqError
 
 Columns = dict[str, Tensor]  # a batch of states, by name
 
-MARKETS: dict[str, Any] = {"lognormal": LogNormal, "heston": Heston, "jumps": JumpDiffusion}
+MARKETS: dict[str, Any] = {"lognormal": LogNormal, "heston": Heston, "jumps": MertonJumps}
 _OF_HESTON = ("long_sigma", "reversion", "vol_of_variance", "correlation")
 _OF_MARKETS = (*_OF_HESTON, "jump_intensity", "jump_mean", "jump_std")
 _OF_PAYOFFS = ("upper_strike", "barrier", "track")
@@ -158,7 +158,7 @@ class Hedging(Env):
         return None if callable(self.terms["payoff"]) else dict(self.terms)
 
     def overrides(self, method: str) -> bool:
-        unused = method.startswith("jump_") and not isinstance(self.market, JumpDiffusion)
+        unused = method.startswith("jump_") and not isinstance(self.market, MertonJumps)
         own = getattr(getattr(self, method), "__func__", None) is not getattr(Hedging, method)
         return super().overrides(method) and (own or not unused)
 
@@ -181,7 +181,7 @@ class Hedging(Env):
         later["spot"] = now["spot"] * (1 + excess) * math.exp(self.mu * self.dt)
         if statistic := self.option.statistic:
             seen = self.statistic(t, now)
-            if not isinstance(self.market, JumpDiffusion):
+            if not isinstance(self.market, MertonJumps):
                 seen = statistic.update(seen, later["spot"], (t / dt).round() + 1)
             later[statistic.name] = seen
         return torch.stack([later[name] for name in self._names], 1)
@@ -227,7 +227,7 @@ class Hedging(Env):
         """
         if (statistic := self.option.statistic) is None:
             return now["spot"]
-        if not isinstance(self.market, JumpDiffusion):
+        if not isinstance(self.market, MertonJumps):
             return now[statistic.name]
         return statistic.update(now[statistic.name], now["spot"], (t / self.dt).round())
 

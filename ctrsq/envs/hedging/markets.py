@@ -28,7 +28,7 @@ class LogNormal:
         return self.sigma**2 * left
 
 
-class JumpDiffusion(LogNormal):
+class MertonJumps(LogNormal):
     """Merton's model: at the rate `jump_intensity`, the log price moves by a normal amount.
 
     A step has at most one jump, whose return is added to that of the diffusion.

@@ -27,7 +27,7 @@ class Statistic(NamedTuple):
     update: Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
-class Outlook(NamedTuple):
+class Remainder(NamedTuple):
     """What remains of an option's life. Each tensor is [B]."""
 
     spot: Tensor
@@ -46,9 +46,9 @@ class Outlook(NamedTuple):
         return (_DISCRETE * (self.variance / self.steps_left).sqrt()).exp()
 
 
-class Payoff(NamedTuple):
+class OptionPayoff(NamedTuple):
     pay: Callable[..., Tensor]  # of the last price and, if there is one, the statistic
-    expected: Callable[[Outlook], Tensor] | None
+    expected: Callable[[Remainder], Tensor] | None
     statistic: Statistic | None = None
     bump: float = 0.01  # in deviations, for differences of `expected`
 
@@ -68,42 +68,46 @@ def running(name: str, spot: float) -> Statistic:
     return Statistic(name, spot, updates[checks.choice("track", name, updates)])
 
 
-def call(spot: float, strike: float) -> Payoff:
-    return Payoff(lambda s: (s - strike).relu(), lambda o: _call(o.forward, strike, o.variance))
+def call(spot: float, strike: float) -> OptionPayoff:
+    return OptionPayoff(
+        lambda s: (s - strike).relu(), lambda o: _call(o.forward, strike, o.variance)
+    )
 
 
-def put(spot: float, strike: float) -> Payoff:
-    return Payoff(
+def put(spot: float, strike: float) -> OptionPayoff:
+    return OptionPayoff(
         lambda s: (strike - s).relu(),
         lambda o: _call(o.forward, strike, o.variance) + strike - o.forward,
     )
 
 
-def digital(spot: float, strike: float) -> Payoff:
+def digital(spot: float, strike: float) -> OptionPayoff:
     """1 if the price ends above the strike."""
-    return Payoff(lambda s: (s > strike).to(s), lambda o: _above(o.forward, strike, o.variance))
+    return OptionPayoff(
+        lambda s: (s > strike).to(s), lambda o: _above(o.forward, strike, o.variance)
+    )
 
 
-def call_spread(spot: float, strike: float, upper_strike: float | None = None) -> Payoff:
+def call_spread(spot: float, strike: float, upper_strike: float | None = None) -> OptionPayoff:
     upper = 1.05 * strike if upper_strike is None else upper_strike
     upper = checks.number("upper_strike", upper, above=strike)
-    return Payoff(
+    return OptionPayoff(
         lambda s: s.clamp(strike, upper) - strike,
         lambda o: _call(o.forward, strike, o.variance) - _call(o.forward, upper, o.variance),
     )
 
 
-def put_spread(spot: float, strike: float, upper_strike: float | None = None) -> Payoff:
+def put_spread(spot: float, strike: float, upper_strike: float | None = None) -> OptionPayoff:
     pay, expected, *_ = call_spread(spot, strike, upper_strike)
     assert expected is not None
     width = float(pay(torch.tensor(torch.inf, dtype=torch.float64)))
-    return Payoff(lambda s: width - pay(s), lambda o: width - expected(o))
+    return OptionPayoff(lambda s: width - pay(s), lambda o: width - expected(o))
 
 
-def lookback(spot: float, strike: float) -> Payoff:
+def lookback(spot: float, strike: float) -> OptionPayoff:
     """A call on the highest price."""
 
-    def expected(o: Outlook) -> Tensor:
+    def expected(o: Remainder) -> Tensor:
         level, deviation = o.statistic.clamp(min=strike), o.variance.sqrt()
         power = 2 * o.growth / o.variance
         power = torch.where(power.abs() < 1e-4, 1e-4, power)  # the formula has a limit at 0
@@ -113,23 +117,23 @@ def lookback(spot: float, strike: float) -> Payoff:
         beyond = _call(forward, moved, o.variance) + (forward * ndtr(d) - o.spot * mirrored) / power
         return level - strike + beyond / o.shift
 
-    return Payoff(lambda s, most: (most - strike).relu(), expected, running("maximum", spot))
+    return OptionPayoff(lambda s, most: (most - strike).relu(), expected, running("maximum", spot))
 
 
-def asian(spot: float, strike: float) -> Payoff:
+def asian(spot: float, strike: float) -> OptionPayoff:
     """A call on the average price. The part still to come is taken to be log-normal."""
 
-    def expected(o: Outlook) -> Tensor:
+    def expected(o: Remainder) -> Tensor:
         n, share = o.steps_left, o.steps_left / (o.steps + 1)
         forward = share * o.spot * (o.growth * (n + 1) / (2 * n)).exp()
         missing = strike - (1 - share) * o.statistic
         variance = o.variance * (n + 1) * (2 * n + 1) / (6 * n**2)
         return _call(forward, missing.clamp(min=1e-12 * strike), variance) + (-missing).relu()
 
-    return Payoff(lambda s, mean: (mean - strike).relu(), expected, running("average", spot))
+    return OptionPayoff(lambda s, mean: (mean - strike).relu(), expected, running("average", spot))
 
 
-def knock_out(spot: float, strike: float, barrier: float | None = None) -> Payoff:
+def knock_out(spot: float, strike: float, barrier: float | None = None) -> OptionPayoff:
     """A call that is void once a step ends at or past the barrier, be it above or below."""
     level = checks.number(
         "barrier", 1.1 * max(spot, strike) if barrier is None else barrier, above=0
@@ -141,7 +145,7 @@ def knock_out(spot: float, strike: float, barrier: float | None = None) -> Payof
             "above both the spot and the strike."
         )
 
-    def expected(o: Outlook) -> Tensor:
+    def expected(o: Remainder) -> Tensor:
         moved = level * o.shift ** (1 if up else -1)
         cut = moved.clamp(min=strike)
 
@@ -156,10 +160,10 @@ def knock_out(spot: float, strike: float, barrier: float | None = None) -> Payof
         return o.statistic * (inside(o.forward) - mirrored.nan_to_num(0.0, 0.0, 0.0))
 
     alive = Statistic("alive", 1.0, lambda was, s, _: was * (s < level if up else s > level))
-    return Payoff(lambda s, alive: alive * (s - strike).relu(), expected, alive)
+    return OptionPayoff(lambda s, alive: alive * (s - strike).relu(), expected, alive)
 
 
-def own(function: Callable[..., Tensor], spot: float, track: str | None = None) -> Payoff:
+def own(function: Callable[..., Tensor], spot: float, track: str | None = None) -> OptionPayoff:
     """A user's function of the last price and, with `track`, of that statistic."""
 
     def pay(*arguments: Tensor) -> Tensor:
@@ -168,17 +172,17 @@ def own(function: Callable[..., Tensor], spot: float, track: str | None = None) 
             raise CtrsqError("payoff must return a tensor with one amount for each price.")
         return paid.to(arguments[0].dtype)
 
-    def expected(o: Outlook) -> Tensor:
+    def expected(o: Remainder) -> Tensor:
         z = torch.arange(-4.5, 4.6, _SPACING, dtype=o.spot.dtype, device=o.spot.device)[:, None]
         prices = o.forward * (o.variance.sqrt() * z - o.variance / 2).exp()
         return (pay(prices.flatten()).view_as(prices) * torch.softmax(-(z**2) / 2, 0)).sum(0)
 
     if track is not None:
-        return Payoff(pay, None, running(track, spot))
-    return Payoff(pay, expected, bump=_SPACING)
+        return OptionPayoff(pay, None, running(track, spot))
+    return OptionPayoff(pay, expected, bump=_SPACING)
 
 
-NAMED: dict[str, Callable[..., Payoff]] = {
+NAMED: dict[str, Callable[..., OptionPayoff]] = {
     "call": call,
     "put": put,
     "digital": digital,

@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ctrsq.envs.hedging.env import Hedging
-from ctrsq.envs.hedging.payoffs import Outlook
+from ctrsq.envs.hedging.payoffs import Remainder
 
 
 def no_hedge(env: Hedging, t: Tensor, x: Tensor) -> Tensor:
@@ -39,19 +39,19 @@ def greeks(env: Hedging, t: Tensor, x: Tensor) -> tuple[Tensor, Tensor]:
     return (up - down) / (high - low), 2 * bend / (high - low)
 
 
-def value(env: Hedging, now: Outlook) -> Tensor:
+def value(env: Hedging, now: Remainder) -> Tensor:
     """What Black and Scholes would pay for the options."""
     assert env.option.expected is not None
     return env.quantity * (-now.growth).exp() * env.option.expected(now)
 
 
-def outlook(env: Hedging, t: Tensor, x: Tensor) -> Outlook:
+def outlook(env: Hedging, t: Tensor, x: Tensor) -> Remainder:
     """In float64, with the variance that the env's market expects from here."""
     t, now = t.double(), env.columns(x.double())
     left, spot = (env.horizon - t).clamp(min=1e-3 * env.dt), now["spot"].clamp(min=1e-9 * env.spot)
     variance = env.variance_left(t, now).clamp(min=1e-12)
     steps_left = (left / env.dt).round().clamp(min=1)
-    return Outlook(spot, env.statistic(t, now), variance, env.rate * left, steps_left, env.steps)
+    return Remainder(spot, env.statistic(t, now), variance, env.rate * left, steps_left, env.steps)
 
 
 def _action(env: Hedging, shares: Tensor) -> Tensor:

@@ -20,7 +20,7 @@ INDEX_AGE = pd.Timedelta(days=100)  # after which a price index is no longer kno
 WILDEST_INFLATION = 0.5  # in a year, up or down in the logarithm
 
 
-class Record(NamedTuple):
+class YearlyReturns(NamedTuple):
     assets: list[str]
     growth: list[list[float]]  # real gross returns [years, assets]; the years overlap
     source: str  # the period, and how inflation was taken out
@@ -28,7 +28,7 @@ class Record(NamedTuple):
 
 def read_record(
     prices: Any, inflation: Any, start: Any, end: Any, own_means: bool, **reading: Any
-) -> Record:
+) -> YearlyReturns:
     """`inflation` is None, a rate a year, or a price index: a column, a file or a Series."""
     options, column = Options(**reading), column_name(inflation)
     table = read_period(prices, options, Period(start, end), column)
@@ -54,7 +54,7 @@ def read_record(
         )
     growth /= 1 + (inflation if isinstance(inflation, Real) else 0)
     period = f"{show_date(common.index[0])} to {show_date(common.index[-1])}"
-    return Record(list(map(str, common.columns)), growth.tolist(), f"{period}, {how}")
+    return YearlyReturns(list(map(str, common.columns)), growth.tolist(), f"{period}, {how}")
 
 
 def _constant_inflation(rate: Any) -> str:

@@ -43,7 +43,7 @@ class Kou(NamedTuple):
         return np.interp(torch.special.ndtr(torch.tensor(normals)), masses.cumsum(), edges)
 
 
-class JumpDiffusion:
+class KouJumps:
     """Kou's assets, exactly, with any number of jumps in a year. Only the diffusions correlate.
 
     An asset with jumps has a noise of its own, which gives them and as much of its diffusion as is

@@ -6,13 +6,13 @@ import torch
 
 from ctrsq import checks
 from ctrsq.envs.actions import Weights
-from ctrsq.envs.portfolio import _correlation
+from ctrsq.envs.portfolio.env import _correlation
+from ctrsq.envs.portfolio.limits import limited_weights
 from ctrsq.envs.retirement.limits import WithdrawalLimits
-from ctrsq.envs.retirement.markets import JumpDiffusion, Kou, Resampled
-from ctrsq.envs.weight_limits import limited_weights
+from ctrsq.envs.retirement.markets import Kou, KouJumps, Resampled
 from ctrsq.errors import CtrsqError
 
-Terms = dict[str, Any]  # the env's arguments
+Arguments = dict[str, Any]  # the env's arguments
 
 MOST_YEARS = 100  # of saving, and of withdrawals
 STOCK = Kou(0.0774, 0.1202, 0.3243, 0.3793, 7.7209, 5.9989)  # Chen and Dang's, in real terms
@@ -26,7 +26,7 @@ HUGE = {"mu": 0.5, "sigma": 2.0, "cash_rate": 0.3, "fee": 0.1, "debt_spread": 0.
 
 class Assets(NamedTuple):
     names: list[str]
-    market: JumpDiffusion | Resampled
+    market: KouJumps | Resampled
 
 
 def rate(key: str, value: Any, **limits: float) -> float:
@@ -38,7 +38,7 @@ def rate(key: str, value: Any, **limits: float) -> float:
     return value
 
 
-def withdrawal_limits(terms: Terms) -> WithdrawalLimits:
+def withdrawal_limits(terms: Arguments) -> WithdrawalLimits:
     """A row for each year of saving, and then for each withdrawal."""
     years = checks.count("years", terms["years"], most=MOST_YEARS)
     saving = checks.count("saving_years", terms["saving_years"], least=0, most=MOST_YEARS)
@@ -75,7 +75,7 @@ def mix_of(holdings: list[str], max_weight: Any) -> Weights:
     return mix
 
 
-def with_history(terms: Terms) -> Terms:
+def with_history(terms: Arguments) -> Arguments:
     """With what was read from `prices` in its place, so that a stored run needs no file."""
     if terms["prices"] is None:
         _refuse(terms, FILE_KEYS, "that concerns a file of prices, and mu is real already")
@@ -90,7 +90,7 @@ def with_history(terms: Terms) -> Terms:
     return terms | dict.fromkeys(("prices", *FILE_KEYS)) | read
 
 
-def assets_of(terms: Terms) -> Assets:
+def assets_of(terms: Arguments) -> Assets:
     market = _jump_diffusion(terms) if terms["history"] is None else _resampled(terms)
     size, names = len(market.means), terms["assets"]
     if names is None:
@@ -104,7 +104,7 @@ def assets_of(terms: Terms) -> Assets:
     return Assets(names, market)
 
 
-def _resampled(terms: Terms) -> Resampled:
+def _resampled(terms: Arguments) -> Resampled:
     _refuse(terms, ("sigma", "corr", *JUMP_KEYS), "the prices decide that")
     growth = torch.tensor(terms["history"]["growth"], dtype=torch.float64)
     if terms["mu"] is not None:
@@ -113,7 +113,7 @@ def _resampled(terms: Terms) -> Resampled:
     return Resampled(growth)
 
 
-def _jump_diffusion(terms: Terms) -> JumpDiffusion:
+def _jump_diffusion(terms: Arguments) -> KouJumps:
     """One asset has the default stock's parameters unless told otherwise. Several have none."""
     size = 1 if terms["mu"] is None else len(checks.vector("mu", terms["mu"]))
     defaults = dict(zip(KOU_KEYS, STOCK, strict=True)) if size == 1 else {"jump_intensity": 0}
@@ -126,9 +126,7 @@ def _jump_diffusion(terms: Terms) -> JumpDiffusion:
         else:
             columns[key] = _one_each(key, value, size)
     assets = [_checked(Kou(*values)) for values in zip(*columns.values(), strict=True)]
-    return JumpDiffusion(
-        assets, _correlation(0.0 if terms["corr"] is None else terms["corr"], size)
-    )
+    return KouJumps(assets, _correlation(0.0 if terms["corr"] is None else terms["corr"], size))
 
 
 def _checked(asset: Kou) -> Kou:
@@ -154,7 +152,7 @@ def _one_each(key: str, value: Any, size: int) -> list[float]:
     return values * (size // len(values))
 
 
-def _refuse(terms: Terms, keys: tuple[str, ...], why: str) -> None:
+def _refuse(terms: Arguments, keys: tuple[str, ...], why: str) -> None:
     for key in keys:
         if terms[key] is not None:
             raise CtrsqError(f"{key} is set, but {why}.")

@@ -8,12 +8,12 @@ import torch
 from torch import Tensor
 
 from ctrsq.envs import Env
-from ctrsq.evaluation.baseline import precise_simulator
-from ctrsq.evaluation.hosting import on_cpu
-from ctrsq.evaluation.references.base import behaves_as
 from ctrsq.evaluation.scoring import Score
+from ctrsq.references.base import behaves_as
+from ctrsq.references.best_constant import precise_simulator
 from ctrsq.risk import Exponential, RiskMeasure
 from ctrsq.rollout import Actor, Totals
+from ctrsq.rollout.hosting import on_cpu
 
 _PATHS = 2048
 _NEUTRAL = 1e-9

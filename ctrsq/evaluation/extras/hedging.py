@@ -9,9 +9,9 @@ import torch
 from ctrsq.envs import Hedging
 from ctrsq.envs.hedging import rules
 from ctrsq.envs.hedging.markets import LogNormal
-from ctrsq.evaluation.baseline import precise_simulator
 from ctrsq.evaluation.extras.base import Extras, as_actor, extras_of
 from ctrsq.evaluation.scoring import Score, default_paths, score_policies
+from ctrsq.references.best_constant import precise_simulator
 from ctrsq.risk import Linear
 from ctrsq.rollout import Actor
 

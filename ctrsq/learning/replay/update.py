@@ -28,7 +28,7 @@ FEW_PARAMETERS = 500  # of a J for which one step, on a third of the replays, is
 CANDIDATES = 4  # states, for each row of q's regression
 EVEN = 0.2  # the share of those rows that is drawn with no regard to importance
 MOST_IMPORTANT = 20.0  # times the mean, beyond which a state is drawn no more often
-WILD = 5.0  # a δ of so many spreads in a stride is cut off; hardly any is, once J is learned
+DELTA_CLIP = 5.0  # a δ of so many spreads in a stride is cut off; hardly any is, once J is learned
 PROBE = 0.4  # units of action
 Q_SHARE = 0.7  # of J's step, since q rests on J
 
@@ -95,7 +95,7 @@ class Update(NamedTuple):
         """
         simulator, value, q = self.simulator, self.fitter.value, self.fitter.q
         cost = 1 + simulator.branches * (1 + 2 * min(VALUE_DIRECTIONS, simulator.replay_size))
-        lattice = self.rough and self.on_edge  # where a few nodes would give δ a wild noise
+        lattice = self.rough and self.on_edge  # where a few nodes would give δ a large variance
         replays = LEAST_REPLAYS if lattice else max(VALUATIONS / cost, LEAST_REPLAYS)
         chance = (shares * replays).clamp(max=1)
         phase = torch.empty_like(chance[0]).uniform_(generator=simulator.generator)
@@ -109,7 +109,7 @@ class Update(NamedTuple):
         )
         if q.scales.problem.temperature or not q.improves:  # otherwise q is 0 at the mode
             change = change - q(here)(actions) * (ends - here.t)
-        delta, limit = torch.zeros_like(chance), WILD * q.scales.gain_spread
+        delta, limit = torch.zeros_like(chance), DELTA_CLIP * q.scales.gain_spread
         delta[chosen] = (
             (change * (self.lengths / chance)[chosen]).nan_to_num(0).clamp(-limit, limit)
         )

@@ -13,12 +13,12 @@ from ctrsq.reading.prices.options import Options, remedy
 from ctrsq.reading.prices.rows import find_body
 from ctrsq.reading.prices.series import Listing, find_listings
 from ctrsq.reading.prices.words import DATE_WORDS
-from ctrsq.reading.tables import CODE_PAGES, Limits, Table, read_tables, table_from_frame
+from ctrsq.reading.tables import CODE_PAGES, SizeLimits, Table, read_tables, table_from_frame
 from ctrsq.reading.tables.words import fold
 
 File = str | os.PathLike[str]
 Files = File | Sequence[File] | Mapping[str, File]
-LIMITS = Limits(megabytes=500, rows=10_000_000, cells=100_000_000)
+LIMITS = SizeLimits(megabytes=500, rows=10_000_000, cells=100_000_000)
 SUFFIXES = r"(?i)(?:\.(?:csv|tsv|txt|xlsx|xlsm|xls|parquet|pq|gz|zip))+$"
 EXPORT_WORDS = (
     r"(?i)^Download Data - (?:\w+_)?|^Datos históricos (?:del? )?|[ -]+(?:Stock Price History"

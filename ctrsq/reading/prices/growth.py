@@ -12,7 +12,7 @@ from ctrsq.reading.prices.options import remedy
 from ctrsq.reading.prices.series import Quotes
 from ctrsq.reading.prices.times import show_date
 from ctrsq.reading.prices.words import CRSP_PRICES, TOTAL_RETURNS, Field, field_of
-from ctrsq.reading.tables import Numbers
+from ctrsq.reading.tables import NumberColumn
 from ctrsq.reading.tables.words import fold
 
 MISSING_RETURNS = [-99.99, -999.0]  # the marks in Kenneth French's data library
@@ -49,7 +49,7 @@ def refuse_returns(quotes: Quotes) -> None:
     )
 
 
-def _has_percent_signs(numbers: Numbers) -> bool:
+def _has_percent_signs(numbers: NumberColumn) -> bool:
     return any("%" in cell for cell in numbers.table.sample(numbers.column))
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from ctrsq.errors import CtrsqError
 from ctrsq.reading.prices.words import Field, field_of
-from ctrsq.reading.tables import Numbers, Table
+from ctrsq.reading.tables import NumberColumn, Table
 from ctrsq.reading.tables.dates import ORDERS
 
 CHOICES: dict[str, tuple[str | bool, ...]] = {
@@ -44,11 +44,11 @@ class Options:
                 listed = ", ".join(str(choice).lower() for choice in choices)
                 raise CtrsqError(f"The option {option} is one of {listed}, not {value!r}.")
 
-    def numbers(self, table: Table, column: int, label: str) -> Numbers:
+    def numbers(self, table: Table, column: int, label: str) -> NumberColumn:
         """A column, to be read under these options."""
         codes = RETURN_CODES if self.returns or field_of(label) is Field.RETURN else None
         advice = remedy("decimal", "point", "comma")
-        return Numbers(table, column, label, advice, DECIMAL_MARKS[self.decimal], codes)
+        return NumberColumn(table, column, label, advice, DECIMAL_MARKS[self.decimal], codes)
 
 
 def remedy(option: str, *values: str) -> str:

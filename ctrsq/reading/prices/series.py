@@ -13,7 +13,7 @@ from ctrsq.reading.prices.options import Options, remedy
 from ctrsq.reading.prices.rows import labels_of, read_dates
 from ctrsq.reading.prices.times import Period, show_date, time_stamps
 from ctrsq.reading.prices.words import Field, field_of
-from ctrsq.reading.tables import Numbers, Table
+from ctrsq.reading.tables import NumberColumn, Table
 from ctrsq.reading.tables.words import fold
 
 
@@ -24,8 +24,8 @@ class Listing:
     asset: str | None  # None if the table does not name it
     field: str | None
     times: pd.DataFrame  # indexed by the positions of the asset's rows in the table
-    numbers: Numbers
-    returns: Numbers | None  # beside an unadjusted price
+    numbers: NumberColumn
+    returns: NumberColumn | None  # beside an unadjusted price
 
     @property
     def table(self) -> Table:
@@ -93,13 +93,13 @@ def _only_price_rows(table: Table, options: Options) -> Table:
     return table
 
 
-def _filled(numbers: Numbers, positions: pd.Index) -> np.ndarray:
+def _filled(numbers: NumberColumn, positions: pd.Index) -> np.ndarray:
     values, unreadable = numbers.converted
     return ~np.isnan(values[positions]) | unreadable[positions]
 
 
 def _by_asset(
-    times: pd.DataFrame, numbers: Numbers, column: Column, tickers: int | None
+    times: pd.DataFrame, numbers: NumberColumn, column: Column, tickers: int | None
 ) -> list[tuple[str | None, pd.DataFrame]]:
     if tickers is None:
         return [(column.asset, times)]

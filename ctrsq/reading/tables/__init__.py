@@ -2,13 +2,13 @@
 
 from ctrsq.reading.tables.delimited import CODE_PAGES
 from ctrsq.reading.tables.files import read_tables, table_from_frame
-from ctrsq.reading.tables.numbers import Numbers, is_missing, is_number
-from ctrsq.reading.tables.table import Limits, Table
+from ctrsq.reading.tables.numbers import NumberColumn, is_missing, is_number
+from ctrsq.reading.tables.table import SizeLimits, Table
 
 __all__ = [
     "CODE_PAGES",
-    "Limits",
-    "Numbers",
+    "NumberColumn",
+    "SizeLimits",
     "Table",
     "is_missing",
     "is_number",

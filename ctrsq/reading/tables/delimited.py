@@ -14,7 +14,13 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from ctrsq.errors import CtrsqError
-from ctrsq.reading.tables.table import Limits, Table, columns_from_rows, mask_of, table_from_text
+from ctrsq.reading.tables.table import (
+    SizeLimits,
+    Table,
+    columns_from_rows,
+    mask_of,
+    table_from_text,
+)
 
 SAMPLE_LINES = 300
 BLOCK_BYTES = 1 << 20
@@ -36,7 +42,7 @@ def _read_as_western(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(STRAY_BYTES, _read_as_western)
 
 
-def read_delimited(path: Path, name: str, limits: Limits, encoding: str | None) -> Table:
+def read_delimited(path: Path, name: str, limits: SizeLimits, encoding: str | None) -> Table:
     guessed = None
     if encoding is None and (encoding := _evident_encoding(path, name)) is None:
         encoding = guessed = _guess_code_page(path)
@@ -102,7 +108,12 @@ def split_lines(lines: Iterable[str], separator: str | None) -> Iterator[list[st
 
 
 def _read_regular(
-    path: Path, name: str, sample: list[str], separator: str | None, encoding: str, limits: Limits
+    path: Path,
+    name: str,
+    sample: list[str],
+    separator: str | None,
+    encoding: str,
+    limits: SizeLimits,
 ) -> list[pa.ChunkedArray] | None:
     """Arrow's fast reader, for a long file that is regular past the sample. Otherwise None."""
     if separator is None or len(sample) < SAMPLE_LINES or f'{separator} "' in sample[-1]:

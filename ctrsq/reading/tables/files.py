@@ -15,7 +15,7 @@ from ctrsq.errors import CtrsqError
 from ctrsq.reading.tables.delimited import find_separator, read_delimited, split_lines
 from ctrsq.reading.tables.table import (
     PADDING,
-    Limits,
+    SizeLimits,
     Table,
     as_text,
     columns_from_rows,
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def read_tables(path: Path, limits: Limits, encoding: str | None = None) -> list[Table]:
+def read_tables(path: Path, limits: SizeLimits, encoding: str | None = None) -> list[Table]:
     """The tables of a file: one, or one for each sheet of a workbook that is not empty."""
     name = str(path)
     if not path.is_file():
@@ -73,7 +73,7 @@ def _plain(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def _read(
-    path: Path, name: str, limits: Limits, encoding: str | None, may_unpack: bool
+    path: Path, name: str, limits: SizeLimits, encoding: str | None, may_unpack: bool
 ) -> list[Table]:
     limits.check_bytes(name, path.stat().st_size)
     with path.open("rb") as file:
@@ -99,7 +99,7 @@ def _read(
 
 
 def _read_packed(
-    packed: IO[bytes] | gzip.GzipFile, name: str, limits: Limits, encoding: str | None
+    packed: IO[bytes] | gzip.GzipFile, name: str, limits: SizeLimits, encoding: str | None
 ) -> list[Table]:
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "unpacked"
@@ -110,7 +110,7 @@ def _read_packed(
         return _read(path, name, limits, encoding, may_unpack=False)
 
 
-def _read_parquet(path: Path, name: str, limits: Limits) -> Table:
+def _read_parquet(path: Path, name: str, limits: SizeLimits) -> Table:
     import pyarrow.parquet
 
     with path.open("rb") as file:
@@ -124,7 +124,7 @@ def _read_parquet(path: Path, name: str, limits: Limits) -> Table:
     return Table(name, columns, np.arange(1, len(cells) + 1), [labels])
 
 
-def _split_single_column(table: Table, limits: Limits) -> Table:
+def _split_single_column(table: Table, limits: SizeLimits) -> Table:
     """Undo a spreadsheet that opened a CSV file with the wrong separator: a line a cell."""
     if len(table.columns) > 1 or table.header:
         return table

@@ -53,7 +53,7 @@ def is_number(cell: str) -> bool:
 
 
 @dataclass(frozen=True)
-class Numbers:
+class NumberColumn:
     """A column as float64, NaN where missing. `5%` is 0.05. It is converted when first read.
 
     `decimal` is "." or ",". Without it the cells decide, and `remedy` ends the message if they

@@ -17,7 +17,7 @@ MAX_COLUMNS = 20_000
 
 
 @dataclass(frozen=True)
-class Limits:
+class SizeLimits:
     """How large a file may be, unpacked, before it is refused."""
 
     megabytes: int
@@ -126,7 +126,7 @@ def mask_of(flags: Any) -> np.ndarray:
 
 
 def columns_from_rows(
-    name: str, rows: Iterable[Sequence[str]], limits: Limits
+    name: str, rows: Iterable[Sequence[str]], limits: SizeLimits
 ) -> list[pa.ChunkedArray]:
     """Rows of any lengths, padded into columns a batch at a time."""
     batches: list[list[pa.Array]] = []

@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any
 
 from ctrsq.errors import CtrsqError
-from ctrsq.reading.tables.table import Limits, Table, columns_from_rows, table_from_text
+from ctrsq.reading.tables.table import SizeLimits, Table, columns_from_rows, table_from_text
 
 Sheets = Iterator[tuple[str, Iterator[list[str]]]]
 
 
-def read_workbook(path: Path, name: str, limits: Limits, legacy: bool) -> list[Table]:
+def read_workbook(path: Path, name: str, limits: SizeLimits, legacy: bool) -> list[Table]:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="openpyxl")  # styles that it does not keep

@@ -1,0 +1,1 @@
+"""A policy's action for today, in the user's own money."""

@@ -1,0 +1,1 @@
+"""Hedging, market making, costs and retirement, beside published results and peers."""

@@ -1,0 +1,1 @@
+"""Benchmarks of the gap to a known optimum."""

@@ -1,0 +1,1 @@
+"""Benchmarks of time and memory, among them the race against other solvers."""

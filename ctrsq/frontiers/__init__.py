@@ -1,0 +1,1 @@
+"""Trade-offs that take one training for each point, and their pages."""

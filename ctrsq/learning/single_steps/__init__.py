@@ -1,0 +1,1 @@
+"""Learning from steps as they were observed, where they cannot be replayed."""

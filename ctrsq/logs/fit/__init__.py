@@ -1,0 +1,1 @@
+"""The transitions and the logging policy, as regressions on a log."""

@@ -1,0 +1,1 @@
+"""Grids, splines and maximisers, from which the reference solutions are built."""
