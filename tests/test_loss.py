@@ -59,10 +59,10 @@ def test_the_gradient_is_algorithm_2s_two_sums(mirrored):
     steps = Transitions.observed(simulator.rollout(explorer, simulator.start(3, 1.4), times))
     if mirrored:
         noise, end = simulator.noise(60), steps.successors.t.flatten()
-        actions = steps.actions[0].flatten(0, 1)
+        actions = steps.actions.flatten(0, 1)
         both = simulator.step(steps.states.flatten(), actions, end, torch.stack([noise, -noise]))
         steps = steps._replace(
-            successors=both.map(lambda field: field.unflatten(1, (1, 20, 3))),
+            successors=both.map(lambda field: field.unflatten(1, (20, 3))),
             weights=torch.full((2, 20, 3), 0.5, dtype=torch.float64),
         )
     loss = orthogonality_loss(increments(value, q, steps))
@@ -70,9 +70,9 @@ def test_the_gradient_is_algorithm_2s_two_sums(mirrored):
 
     now, then = (
         (each.t.numpy(), each.x[..., 0].numpy(), each.net_reward.numpy())
-        for each in (steps.states, steps.successors.at((slice(None), 0)))
+        for each in (steps.states, steps.successors)
     )
-    a, dt = steps.actions[0, ..., 0].numpy(), then[0][0] - now[0]
+    a, dt = steps.actions[..., 0].numpy(), then[0][0] - now[0]
     change = paper_value(THETA, *then).mean(0) - paper_value(THETA, *now)
     delta = change - paper_q(PSI, *now, a) * dt
     tests = np.concatenate(

@@ -37,8 +37,8 @@ def test_an_update_is_the_printed_sums_times_the_two_rates():
     assert not steps.states.net_reward.any()
     theta, psi = value.theta.detach().clone(), q.psi.detach().clone()
     for k in range(5):
-        now, later = steps.states.at(k), steps.successors.at((0, 0, k))
-        j, rate = value(now).value, q(now)(steps.actions[0, k])
+        now, later = steps.states.at(k), steps.successors.at((0, k))
+        j, rate = value(now).value, q(now)(steps.actions[k])
         delta = (value(later).value - j - rate * 0.2).item()
         theta += 0.3 * delta * torch.autograd.grad(j, value.theta)[0]
         psi += 0.02 * delta * torch.autograd.grad(rate, q.psi)[0]

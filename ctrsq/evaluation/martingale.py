@@ -91,8 +91,8 @@ def check_on(
     """
     sums, squares = [], []
     for part in steps.split(min(steps.dt.shape[1], math.ceil(steps.dt.numel() / _CHUNK))):
-        delta = deltas(part) if deltas else increments(value, q, part).delta[0]
-        deviation = (part.actions[0] - q(part.states).mode) / exploration
+        delta = deltas(part) if deltas else increments(value, q, part).delta
+        deviation = (part.actions - q(part.states).mode) / exploration
         tests = _test_functions(q, part.states, deviation)
         products = (tests * (delta * part.stretch)[..., None]).double()
         products = products.nan_to_num(0.0, 0.0, 0.0)  # where a path has left the utility's range
@@ -118,14 +118,14 @@ def replayed(simulator: Simulator, observed: Transitions, nodes: int) -> Transit
     offsets = torch.randint(length, (paths,), generator=simulator.generator, device=device)
     rows = (torch.arange(nodes, device=device)[:, None] * length + offsets) // nodes
     chosen = rows, torch.arange(paths, device=device)
-    states, actions = observed.states.at(chosen), observed.actions[0][chosen]
-    ends = observed.successors.t[0, 0][chosen].flatten()
+    states, actions = observed.states.at(chosen), observed.actions[chosen]
+    ends = observed.successors.t[0][chosen].flatten()
     rule = independent_rule(simulator, len(ends))
     moved, weights = simulator.replay(states.flatten(), actions.flatten(0, 1)[None], ends, *rule)
-    successors = moved.map(lambda field: field.unflatten(2, (nodes, paths)))
+    successors = moved.map(lambda field: field[:, 0].unflatten(1, (nodes, paths)))
     weights = weights[:, 0].unflatten(1, (nodes, paths))
     stretch = torch.full_like(states.t, length / nodes)
-    steps = Transitions(states, actions[None], successors, weights, stretch)
+    steps = Transitions(states, actions, successors, weights, stretch)
     return steps.with_neutral_reward(simulator.env)
 
 

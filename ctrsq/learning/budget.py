@@ -8,7 +8,7 @@ from ctrsq.models import Scales, ValueFunction
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State
 
-POINTS = 33
+POINTS = 33  # on a grid, so that each round narrows the search 16 times
 
 
 class Plan(NamedTuple):

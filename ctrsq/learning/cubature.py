@@ -9,7 +9,7 @@ from torch import Tensor
 from ctrsq.rollout import Simulator, State
 
 DRAWS = 4  # of a noise that is not Gaussian
-SHRINK = 0.1
+SHRINK = 0.1  # ε of `_resampled`; a smaller one would magnify rounding errors
 LATTICE_POINTS = 37  # a prime, so that each noise takes that many values
 LINE_POINTS = 13  # for one noise
 LATTICE_NOISES = 3  # at most, that so few points cover well

@@ -11,7 +11,7 @@ from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Simulator, Totals
 from ctrsq.rollout.engine import coarse_grid
 
-PATHS, MOST_STEPS = 2048, 100
+PATHS, MOST_STEPS = 2048, 100  # only a clear lead counts, so a small and coarse sample is enough
 
 
 @torch.no_grad()

@@ -15,7 +15,7 @@ from torch import Tensor, nn
 from ctrsq.learning import ranks
 from ctrsq.models.network import Layer
 
-CONJUGATE_STEPS = 8
+CONJUGATE_STEPS = 8  # few will do with the preconditioner, and the next sample goes on from there
 LEVERAGE = 4.0  # a test function's square, over the 90th percentile, at which its weight halves
 
 

@@ -36,7 +36,8 @@ from ctrsq.models.coverage import Coverage
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Simulator, State
 
-PILOT_PATHS = 256
+PILOT_PATHS = 256  # for the first scales, which need only be right to a factor of two
+MOST_NORM = 200.0  # of a layer's matrix; in standardised units a sound one stays far below
 
 
 class Diverged(CtrsqError):
@@ -123,7 +124,7 @@ class Learner:
         mean, rms, q_rms = residuals.tolist()
         spread = float(self.scales.outcome_spread)
         largest = torch.stack([layer.matrix.norm() for layer in self._layers()]).max().item()
-        if not (math.isfinite(sum(self.plan) + mean) and largest < 200):
+        if not (math.isfinite(sum(self.plan) + mean) and largest < MOST_NORM):
             raise self._diverged("the value function blew up")
         self.schedule.record(*self.plan, spread, source.misfit(rms, spread))
         return {

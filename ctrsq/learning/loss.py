@@ -15,24 +15,24 @@ class Increments(NamedTuple):
     """The terms of δ = J(next) − J + (b₁n − q)·Δt. Only `value` and `q` carry gradients."""
 
     value: Tensor  # [K, B], J, in the valuation's unit
-    q: Tensor  # [P, K, B]
-    delta: Tensor  # [P, K, B]
+    q: Tensor  # [K, B]
+    delta: Tensor  # [K, B]
     valuation: Valuation
     action_values: ActionValues
 
 
 def increments(value: ValueFunction, q: QFunction, steps: Transitions) -> Increments:
-    """δ for every action, with J(next) averaged over the replays of the noise."""
+    """δ of each step, with J(next) averaged over the replays of the noise."""
     now, unit = valuation = value(steps.states)
     action_values = q(steps.states)
-    rates = action_values(steps.actions)
+    rates = action_values(steps.actions[None])[0]
     with torch.no_grad():
         together = max(1, CHUNK // rates.numel())
         change = torch.zeros_like(rates, dtype=now.dtype)
         for first in range(0, len(steps.weights), together):
             some = slice(first, first + together)
             changes = value(steps.successors.at(some)).value - now
-            change += (steps.weights[some, None] * changes).sum(0) / unit
+            change += (steps.weights[some] * changes).sum(0) / unit
         if steps.neutral is not None:
             change += steps.neutral / unit
         delta = change.to(rates.dtype) - rates * steps.dt
@@ -56,9 +56,9 @@ def orthogonality_loss(
       multiplies the whole trace.
     """
     delta = terms.delta  # carries no gradient
-    ahead = trace_weight * delta[0] if decay is None else look_ahead(trace_weight * delta[0], decay)
+    ahead = trace_weight * delta if decay is None else look_ahead(trace_weight * delta, decay)
     value_sum = (value_weight * terms.value * ahead).sum()
-    q_sum = (q_weight * terms.q[0] * delta[0]).sum()
+    q_sum = (q_weight * terms.q * delta).sum()
     return -(value_sum + q_sum) / ahead.shape[1]
 
 

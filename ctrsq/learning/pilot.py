@@ -13,7 +13,7 @@ from ctrsq.rollout import Simulator, State, Totals
 
 PATHS = 128  # for each trial action
 RANGE = 25.0  # sizes from e^−25 to e^25 are searched
-ROUNDS = 8
+ROUNDS = 8  # of bisection, which leave the size known to a factor of e^(50/2⁸) ≈ 1.2
 SHARES = (1 / 64, 1 / 16, 1 / 4, 1 / 2, 3 / 4, 1, 5 / 4)  # of a unit, tried for the first policy
 WIDENINGS = 3  # doublings of the unit, at most, for actions that change sign
 PIECES = 8  # of the horizon, over each of which a random action is held

@@ -10,7 +10,7 @@ from ctrsq.models import Policy, Scales, ValueFunction
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State
 
-WIDENINGS = 16
+WIDENINGS = 16  # doublings of the search's radius, at most
 
 
 def plan_from(policy: Policy, value: ValueFunction, risk: RiskMeasure, t: float, x: Any) -> Policy:

@@ -76,7 +76,7 @@ class Assessment:
 
     def increments(self, steps: Transitions) -> Tensor:
         """δ [K, B] in money, with the fitted transitions' mean of J(next) for J + q·Δt."""
-        successors, actions = steps.successors.at((0, 0)).flatten(), steps.actions[0].flatten(0, 1)
+        successors, actions = steps.successors.at(0).flatten(), steps.actions.flatten(0, 1)
         surprises = self.estimator.surprises(steps.states.flatten(), actions, successors)
         return surprises.view_as(steps.dt) / self.learner.value(steps.states).unit * (steps.dt > 0)
 

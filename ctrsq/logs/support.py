@@ -27,7 +27,7 @@ class Support:
         rows = real[random.permutation(len(real))[:ROWS]]
         self.set = env.actions
         self.states = steps.states.flatten().at(rows)
-        self.actions = steps.actions.flatten(0, 2)[rows].double()
+        self.actions = steps.actions.flatten(0, 1)[rows].double()
         t, x, reward_so_far, _ = self.states
         points = torch.cat([t[:, None], x, reward_so_far[:, None]], 1).double()
         self.center = points.mean(0)

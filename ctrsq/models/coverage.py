@@ -10,7 +10,7 @@ from ctrsq.models.problem import Problem
 from ctrsq.models.rebalancing import held_weights
 from ctrsq.rollout import State
 
-PERIODS = 10
+PERIODS = 10  # into which the horizon is cut, each with a range of its own
 NAMES = {-2: "reward so far less the budget", -1: "discount factor"}
 
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from ctrsq.models.network import Layer, Perceptron
 
 LEVEL = 4.0  # spreads, at which the perceptron's inputs level off
-HARMONICS = 3
+HARMONICS = 3  # of each state, with which the perceptron can follow fine structure
 MOST_WAVY = 12  # states; beyond that, no sample could pin down the harmonics' weights
 WAVE_SIZE = 0.3  # so that a smooth fit is preferred to a wavy one
 PRODUCTS = 200  # of a gate and a state, about; fewer gates serve a larger state

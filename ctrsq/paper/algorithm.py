@@ -118,7 +118,7 @@ def ascend(
         with torch.no_grad():
             for parameter, gradient in zip(parameters, gradients, strict=True):
                 parameter.sub_(gradient, alpha=rate)
-    return terms.delta[0].sum(0)
+    return terms.delta.sum(0)
 
 
 class PaperLearner(Learner):

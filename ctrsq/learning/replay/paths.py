@@ -14,7 +14,9 @@ DISPLACED = 0.3  # the share of restarts from a state that was met at another ti
 CHAINED = 0.5  # the share that may begin on a path that was itself restarted
 KICK = 6.0  # units of action, at most
 KICK_TIME = 0.25  # as a share of the horizon, at most
-FARTHEST_PARENT, FARTHEST_KICK = 0.4, 0.12  # see Scales.typicality
+# The least Scales.typicality of a restart's parent, and of a kicked state. Without the first, kicks
+# upon kicks would drift ever farther. In one dimension these are about 4 and 8 spreads.
+FARTHEST_PARENT, FARTHEST_KICK = 0.4, 0.12
 
 
 class Trail(NamedTuple):

@@ -10,7 +10,7 @@ from ctrsq.learning.gauss_newton import Jacobian, Trust, layers_of, recording, r
 
 OUTLIER = 4.0  # root mean squares, beyond which a weighted residual counts as no larger
 HALVINGS = 4  # of a step, at most
-TRUST = Trust(boldness=3.0, longest=5.0)
+TRUST = Trust(boldness=3.0, longest=5.0)  # steps may be long, as replayed targets have little noise
 
 
 class Regression:

@@ -23,13 +23,13 @@ from ctrsq.rollout import Simulator, State
 VALUATIONS = 300  # of J for each path, in replays
 LEAST_REPLAYS = 16  # of a path's steps, however many valuations each takes
 ROWS = 8  # of a regression, for each path
-VALUE_STEPS = 3
+VALUE_STEPS = 3  # on fresh rows each, since replays cost more than steps do
 FEW_PARAMETERS = 500  # of a J for which one step, on a third of the replays, is enough
 CANDIDATES = 4  # states, for each row of q's regression
 EVEN = 0.2  # the share of those rows that is drawn with no regard to importance
 MOST_IMPORTANT = 20.0  # times the mean, beyond which a state is drawn no more often
 DELTA_CLIP = 5.0  # a δ of so many spreads in a stride is cut off; hardly any is, once J is learned
-PROBE = 0.4  # units of action
+PROBE = 0.4  # units of action, between the compared actions and the greedy one
 Q_SHARE = 0.7  # of J's step, since q rests on J
 
 Penalty = Callable[[State, Tensor], Tensor]  # a rate [P, N] on actions [P, N, m]

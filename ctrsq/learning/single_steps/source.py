@@ -29,8 +29,7 @@ class SingleSteps(Source):
         if ranks.average([finite.double().mean()])[0] >= 0.5 and not finite.all():
             steps, ends = steps.episodes(finite), ends.at(finite)
         self._steps = steps
-        neutral = None if steps.neutral is None else steps.neutral[0]
-        return Episodes(steps.states, ends, steps.states.net_reward[0], neutral=neutral)
+        return Episodes(steps.states, ends, steps.states.net_reward[0], neutral=steps.neutral)
 
     def learn(self, value: ValueFunction, q: QFunction, rate: float) -> Tensor:
         return update(value, q, self._steps, rate)

@@ -16,7 +16,8 @@ HALVINGS = 4  # of a step, at most
 Q_SHARE = 1 / 3  # of J's step, since q rests on J
 MEMORY = 0.3  # of J's trace, as a share of the horizon
 DELTA_CLIP = 30.0  # a δ of so many spreads is cut off; hardly any is, once J is learned
-NEAR = 4.0  # see ActionValues.emphasis
+NEAR = 4.0  # squared units of action, within which a nearer action counts for no more
+# Steps are short, as a sample of single steps is mostly noise.
 VALUE_TRUST, Q_TRUST = Trust(3.0, 0.3), Trust(8.0, 0.7)
 
 
@@ -38,7 +39,7 @@ def update(value: ValueFunction, q: QFunction, steps: Transitions, rate: float) 
     scales, states, dt = q.scales, steps.states, steps.dt
     with recording(value) as value_calls, recording(q) as q_calls:
         terms = increments(value, q, steps)
-    rates = terms.q[0]
+    rates = terms.q
     of_value, of_q = Jacobian(value, value_calls, terms.value), Jacobian(q, q_calls, rates)
 
     with torch.no_grad():
@@ -47,13 +48,13 @@ def update(value: ValueFunction, q: QFunction, steps: Transitions, rate: float) 
         delta = (terms.delta * steps.stretch).clamp(-limit, limit)
         gaps = torch.cat([states.t.diff(dim=0), dt[-1:]])
         decay = torch.exp(-gaps / (MEMORY * scales.problem.horizon))
-        q_residuals = delta[0] / torch.where(span > 0, span, 1.0)
+        q_residuals = delta / torch.where(span > 0, span, 1.0)
 
     def value_change() -> Tensor:
         return (value(states).value - terms.valuation.value) / terms.valuation.unit
 
     def q_change() -> Tensor:
-        return q(states)(steps.actions)[0] - rates
+        return q(states)(steps.actions[None])[0] - rates
 
     loss = orthogonality_loss(
         terms._replace(delta=delta), decay, value_weight, q_weight, trace_weight
@@ -63,12 +64,12 @@ def update(value: ValueFunction, q: QFunction, steps: Transitions, rate: float) 
     paths = dt.shape[1]
     with torch.no_grad():
         value_fit = LeastSquares(
-            of_value, value_weight / paths, look_ahead(trace_weight * delta[0], decay), value_change
+            of_value, value_weight / paths, look_ahead(trace_weight * delta, decay), value_change
         )
         _descend(value_fit, gradients[:count], VALUE_TRUST, rate)
         q_fit = LeastSquares(of_q, q_weight * span / paths, q_residuals, q_change)
         _descend(q_fit, gradients[count:], Q_TRUST, rate * Q_SHARE)
-        totals = delta[0].double().sum(0)
+        totals = delta.double().sum(0)
         q_square = (q_residuals.double().square() * span).sum() / paths * scales.problem.horizon
         mean, square, q_square = ranks.average([totals.mean(), totals.square().mean(), q_square])
         return torch.stack([mean, square.sqrt(), q_square.sqrt()])
@@ -79,17 +80,26 @@ def _weights(
 ) -> tuple[Tensor, Tensor, Tensor]:
     """The loss's factors on ξ, on ζ and on the trace, each [K, B].
 
-    They depend on the state and the action alone. One that saw δ would move the fixed point.
+    With u the state's typicality, e(a) the action's emphasis and s the outcome's spread, they are
+
+        on ξ: r·u²/s²        on ζ: r·r′·u²·e(a)/s        on the trace: u·e(a)/e(mode)
+
+    where r and r′, at most 1, restrain samples whose ∂J/∂θ and ∂q/∂ψ are huge. All depend on the
+    state and the action alone. A factor that saw δ would move the fixed point.
     """
     scales = values.scales
     typical = scales.typicality(steps.states) * (steps.dt > 0)
-    emphasis = values.emphasis(steps.actions[-1], NEAR)
+    emphasis = values.emphasis(steps.actions, NEAR)
     # A single step is noisiest in far states and under far actions.
     value_weight, q_weight = typical**2 / scales.outcome_spread**2, typical * emphasis * typical
     trace_weight = typical * emphasis / values.emphasis(values.mode, NEAR)
-    calm = restraint(value_weight * of_value.square_norms())
-    q_weight = q_weight * calm / scales.outcome_spread
-    return value_weight * calm, q_weight * restraint(q_weight * of_q.square_norms()), trace_weight
+    restrained = restraint(value_weight * of_value.square_norms())
+    q_weight = q_weight * restrained / scales.outcome_spread
+    return (
+        value_weight * restrained,
+        q_weight * restraint(q_weight * of_q.square_norms()),
+        trace_weight,
+    )
 
 
 def _descend(fit: LeastSquares, gradients: list[Tensor], trust: Trust, rate: float) -> None:
