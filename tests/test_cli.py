@@ -52,12 +52,6 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "path", sys.path.copy())
 
 
-@pytest.fixture
-def no_reports(monkeypatch):
-    """Drawing takes longer than these small runs do."""
-    monkeypatch.setattr("ctrsq.cli.commands.train.file_reports", lambda folder: [])
-
-
 def train(*arguments):
     return main(["train", *arguments])
 

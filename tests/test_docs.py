@@ -14,7 +14,10 @@ import ctrsq
 from ctrsq.benchmarks import gallery
 from ctrsq.learning import Learner
 
-pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning"),
+    pytest.mark.usefixtures("short_reports"),
+]
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]

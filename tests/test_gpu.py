@@ -28,6 +28,7 @@ KEYS = {
     " env.groups.g=[A,B] env.max_weight.g=0.5",
     "market_making": "env.steps=4 env.intensity=3 oce=exponential oce.alpha=0.1",
     "portfolio": "env.steps=2 env.min_weight=0 oce=power model=generic",
+    "retirement": "env.x0=100 env.years=1",
 }
 
 
@@ -53,11 +54,6 @@ def elsewhere(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", sys.path.copy())
     random_prices(52 * 4 + 1).to_csv("prices.csv")
-
-
-@pytest.fixture
-def no_reports(monkeypatch):
-    monkeypatch.setattr("ctrsq.cli.commands.train.file_reports", lambda folder: [])
 
 
 def run(line, folder="run"):
@@ -86,7 +82,9 @@ def test_the_stand_in_keeps_cudas_rules(gpu):
 
 
 @pytest.mark.parametrize("env", ENVS)
-def test_every_env_trains_and_is_scored(env, gpu, no_reports):
+def test_every_env_trains_and_is_scored(env, gpu, no_reports, monkeypatch):
+    monkeypatch.setattr("ctrsq.evaluation.martingale.STEPS", 2000)
+    monkeypatch.setattr("ctrsq.references.retirement.NODES", 512)
     summary = run(f"train env={env} {KEYS.get(env, '')} {TINY} eval_paths=64")
     assert summary["device"] == "cuda" and summary["objective"] is not None
 

@@ -19,7 +19,10 @@ from ctrsq.logs.files.recording import simulate_log
 from ctrsq.logs.summary import LEAST_VARIATION, MOST_OUTSIDE
 from ctrsq.logs.support import Support
 
-pytestmark = pytest.mark.filterwarnings("ignore:The run has not converged")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The run has not converged"),
+    pytest.mark.usefixtures("short_reports"),
+]
 
 MV, ENV = ctrsq.MeanVariance(), ctrsq.Portfolio(steps=20)
 QUICK = ctrsq.Settings(iterations=3, paths=64)

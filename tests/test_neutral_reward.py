@@ -16,7 +16,10 @@ from ctrsq.logs.files.recording import simulate_log
 from ctrsq.references import find_reference
 from ctrsq.references.best_constant import best_constant, constant
 
-pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning"),
+    pytest.mark.usefixtures("short_reports"),
+]
 
 
 class Insurer(ctrsq.Env):

@@ -14,7 +14,10 @@ from ctrsq.paper.identification import NAMES, Equations, functions, optimum
 from ctrsq.references.mean_variance import exact_objective
 from ctrsq.rollout import Simulator, State
 
-pytestmark = pytest.mark.filterwarnings("ignore:The run has not converged")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The run has not converged"),
+    pytest.mark.usefixtures("short_reports"),
+]
 
 MV = ctrsq.MeanVariance()
 BEST = optimum(ctrsq.Portfolio())

@@ -7,7 +7,10 @@ from ctrsq import api
 from ctrsq.learning import Diverged, Learner, schedule
 from ctrsq.models import MLP
 
-pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning"),
+    pytest.mark.usefixtures("short_reports"),
+]
 
 ENV, STATES = ctrsq.LinearQuadratic(steps=4), [[0.0], [1.0]]
 

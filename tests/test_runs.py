@@ -20,7 +20,10 @@ from ctrsq.runs.folder import claim, read_checkpoint, read_policy_file
 from ctrsq.runs.job import Job
 from ctrsq.runs.loop import run_job
 
-pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning"),
+    pytest.mark.usefixtures("short_reports"),
+]
 
 FIELDS = "objective objective_se mean std value budget reference gap gap_se episodes train_seconds"
 

@@ -12,7 +12,10 @@ from ctrsq.cli.main import main
 from ctrsq.references import find_reference
 from ctrsq.rollout import State
 
-pytestmark = pytest.mark.filterwarnings("ignore:The run has not converged")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore:The run has not converged"),
+    pytest.mark.usefixtures("short_reports"),
+]
 
 MV = ctrsq.MeanVariance(alpha=2.0)
 SHORT = ctrsq.Settings(iterations=25, paths=64)

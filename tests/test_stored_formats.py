@@ -10,7 +10,10 @@ import torch
 import ctrsq
 from ctrsq.models import MLP, Generic
 
-pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning"),
+    pytest.mark.usefixtures("short_reports"),
+]
 
 STORED = Path(__file__).parent / "data" / "runs"  # never regenerate these; add a folder a format
 WEALTH = [[0.8], [1.0], [1.3]]
@@ -44,8 +47,7 @@ def test_a_stored_run(version, name, tmp_path):
 
 
 @pytest.mark.parametrize("version", [1, 2])
-def test_a_stored_run_on_a_log_keeps_to_the_direct_route(version, tmp_path, monkeypatch):
-    monkeypatch.setattr("ctrsq.api.file_reports", lambda folder: [])
+def test_a_stored_run_on_a_log_keeps_to_the_direct_route(version, tmp_path, no_reports):
     run = shutil.copytree(STORED / f"format-{version}" / "logged", tmp_path / "run")
     actions = ctrsq.load(run).act(0.5, WEALTH)
     expected = json.loads((run / "expected.json").read_text())["actions"]
