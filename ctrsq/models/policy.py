@@ -43,19 +43,27 @@ class Policy:
         torch.Size([1, 2])
     """
 
-    model: Model
-    q: QFunction
-    coverage: Coverage
+    _model: Model
+    _q: QFunction
+    _coverage: Coverage
     budget: float
     value: float
     start: float = 0.0
 
     def __repr__(self) -> str:
-        return f"Policy({self.model.name}, value={self.value:.6g}, budget={self.budget:.6g})"
+        return f"Policy({self._model.name}, value={self.value:.6g}, budget={self.budget:.6g})"
 
     @property
     def problem(self) -> Problem:
-        return self.q.scales.problem
+        return self._q.scales.problem
+
+    @property
+    def q(self) -> QFunction:
+        return self._q
+
+    @property
+    def coverage(self) -> Coverage:
+        return self._coverage
 
     @torch.no_grad()
     def act(self, t: Any, x: Any, y: Any = 0.0) -> Tensor:
@@ -68,7 +76,7 @@ class Policy:
         """
         x = _tensor("x", x)
         state = self._state(t, x, y)
-        return self._deliver(self.q(state).mode, x, state.t)
+        return self._deliver(self._q(state).mode, x, state.t)
 
     @torch.no_grad()
     def sample(
@@ -95,27 +103,27 @@ class Policy:
         x = _tensor("x", x)
         state = self._state(t, x, y)
         heat = checks.number("temperature", temperature, above=0) * state.discount_factor
-        return self._deliver(self.q(state).sample(heat, generator), x, state.t)
+        return self._deliver(self._q(state).sample(heat, generator), x, state.t)
 
     @torch.no_grad()
     def __call__(self, state: State) -> Tensor:
         """Act, unchecked, in a rollout whose `net_reward` is the reward so far."""
-        like = self.q.scales.center
+        like = self._q.scales.center
         inner = state.map(lambda field: field.to(like))
         inner = inner._replace(net_reward=inner.net_reward - self.budget)
-        return self.q(inner).mode.to(state.x)
+        return self._q(inner).mode.to(state.x)
 
     def covers(self, t: float, x: Tensor) -> bool:
-        return not self.coverage.outside(self._state(t, x, 0.0), self.problem.horizon).any()
+        return not self._coverage.outside(self._state(t, x, 0.0), self.problem.horizon).any()
 
     def warn_if_uncovered(self, t: Any, x: Any, y: Any = 0.0) -> None:
         """Warn where training saw nothing like this state, so that the policy extrapolates."""
         state = self._state(t, _tensor("x", x), y)
-        if complaint := self.coverage.complaint(state, self.problem.horizon):
+        if complaint := self._coverage.complaint(state, self.problem.horizon):
             warn(f"The policy extrapolates: {complaint}.")
 
     def _state(self, t: Any, x: Tensor, y: Any) -> State:
-        problem, like = self.problem, self.q.scales.center
+        problem, like = self.problem, self._q.scales.center
         if x.ndim != 2 or x.shape[1] != len(problem.x0):
             raise CtrsqError(f"x must have shape [B, {len(problem.x0)}], not {list(x.shape)}.")
         t, y = _column("t", t, len(x)), _column("y", y, len(x))
@@ -134,22 +142,22 @@ class Policy:
 
     def frozen(self) -> "Policy":
         """A copy that later training does not change."""
-        return replace(self, q=copy.deepcopy(self.q).requires_grad_(False))
+        return replace(self, _q=copy.deepcopy(self._q).requires_grad_(False))
 
     def value_function(self, env: Env, risk: RiskMeasure, weights: dict) -> ValueFunction:
         """The J that was learned with this policy, from its stored weights."""
-        scales = self.q.scales
+        scales = self._q.scales
         with torch.random.fork_rng(devices=[]):
-            value = self.model.value_function(scales, risk, lambda state: state.payoff(env))
+            value = self._model.value_function(scales, risk, lambda state: state.payoff(env))
         value.to(scales.center).load_state_dict(weights)
         return value
 
     def to_data(self) -> dict[str, Any]:
         return {
-            "model": self.model.spec(),
+            "model": self._model.spec(),
             "problem": self.problem.to_data(),
-            "q": self.q.state_dict(),
-            "coverage": list(self.coverage),
+            "q": self._q.state_dict(),
+            "coverage": list(self._coverage),
             "budget": self.budget,
             "value": self.value,
             "start": self.start,

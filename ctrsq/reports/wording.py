@@ -10,7 +10,7 @@ from ctrsq.storage import Summary
 LABELS = {
     "learned": "learned",
     "best_constant": "best constant action",
-    "equal_weight": "equal weights",
+    "equal_weight": "equal weights in all holdings",
     "optimum": "optimum",
     "four_percent_rule": "4% rule",
     "whalley_wilmott": "Whalley-Wilmott band",
