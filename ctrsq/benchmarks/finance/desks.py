@@ -51,7 +51,7 @@ def run(folder: Folder, rows: Sequence[str], seeds: int, paths: int, device: str
     records = [record for record in folder.run(jobs) if record]
     records.sort(key=lambda record: rows.index(record["row"]))
     header = [
-        "DeskCase",
+        "Row",
         "Seed",
         "Objective",
         "Target",
