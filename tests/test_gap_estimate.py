@@ -167,6 +167,8 @@ def sound():
         ({"gap_estimate": 0.015}, "1.5% of the gain. Training was cut short"),
         ({"gap_estimate": 0.015, "gap": 0.05, "gap_se": 0.02}, "1.5% of the gain"),
         ({"gap_estimate": 0.5, "gap_estimate_se": 9.0}, "50.0% of the gain"),
+        ({"gap_estimate": 0.25, "gap_estimate_se": 0.11}, "0.25 ± 0.11 more (a noisy estimate)"),
+        ({"gap_estimate": 0.25, "gap_estimate_se": 0.01}, "about 0.25 more, which"),
         ({"gap_estimate_se": 9.0, "std": 1e6}, "too noisy to vouch"),
         ({"gap_estimate": None, "gap_estimate_se": None}, "could not be estimated"),
         ({"worst_path": 5.0, "objective_se": 5.0, "value": 6.0}, "run away"),

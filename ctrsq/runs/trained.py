@@ -11,7 +11,7 @@ from ctrsq.references.best_constant import best_constant, constant
 from ctrsq.runs.job import Job
 from ctrsq.runs.process import isolated
 from ctrsq.runs.summary import Trial, estimate_shortfall, score
-from ctrsq.runs.verdict import is_large
+from ctrsq.runs.verdict import improvement, is_large
 
 OnProgress = Callable[[float, int], None]  # told how many trainings are done, and of how many
 
@@ -48,4 +48,4 @@ def _doubt(trial: Trial, scores: dict[str, Score]) -> str | None:
     estimate, tolerance = estimate_shortfall(trial, scores)
     if estimate is None or not is_large(estimate, tolerance):
         return None
-    return f"in its own model, a better policy could score about {estimate.value:.2g} more"
+    return f"in its own model, a better policy could score {improvement(estimate)}"

@@ -56,6 +56,14 @@ def is_large(estimate: Estimate, tolerance: float) -> bool:
     return UNDERSTATEMENT * gap > tolerance and not lost_in_noise
 
 
+def improvement(estimate: Estimate) -> str:
+    """In words. The estimate is the best of several looks, so a few standard errors can be luck."""
+    gap, error = estimate
+    if gap > NOISE * error:
+        return f"about {gap:.2g} more"
+    return f"about {gap:.2g} ± {error:.2g} more (a noisy estimate)"
+
+
 def doubts(run: Run, summary: Summary) -> list[str]:
     found = [reason for check in CHECKS if (reason := check(run, summary))]
     return found + (log_doubts(summary["log"]) if "log" in summary else [])
@@ -159,11 +167,11 @@ def _may_be_improved(run: Run, summary: Summary) -> str | None:
             "The gap could not be estimated, as the env fails near the policy's actions. "
             "Make it accept every action in its action set."
         )
-    if is_large(Estimate(gap, error), tolerance):
+    if is_large(estimate := Estimate(gap, error), tolerance):
         share = MOST_GAP * gap / tolerance if tolerance else 1.0
         return (
-            f"A better policy could score about {gap:.2g} more, which is {share:.1%} of the gain. "
-            f"{_cause_of_gap(run, summary)}"
+            f"A better policy could score {improvement(estimate)}, "
+            f"which is {share:.1%} of the gain. {_cause_of_gap(run, summary)}"
         )
     if error <= max(tolerance, LEAST_GAIN * _spread(run, summary)):
         return None
