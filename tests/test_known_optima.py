@@ -161,6 +161,17 @@ def test_each_hard_row_has_its_own_allowance(tmp_path, capsys, monkeypatch, row,
     assert table(capsys)[2][:3] == [row, "0", "1.50 ± 0.05"]
 
 
+def test_a_run_cut_short_is_not_mixed_with_full_ones(tmp_path, capsys, monkeypatch):
+    monkeypatch.setattr(optima, "prepare", lambda folder, names: None)
+    store(tmp_path, "hard_wells_0", 0.01, True, row="wells", seed=0, iterations=8)
+    command = ["hard", "--folder", str(tmp_path), "--rows", "wells", "--seeds", "1"]
+    assert main([*command, "--iterations", "8"]) == 0
+    assert main(command) == 2
+    assert "measured with iterations=8" in capsys.readouterr().err
+    _, record = trials.train(SMALL.env(), ctrsq.Linear(), 0, "cpu", iterations=1)
+    assert record["iterations"] == 1
+
+
 @pytest.mark.parametrize(("push", "runaways"), [(0.0, 0), (-40.0, 50)])
 def test_runaways_are_counted(monkeypatch, tmp_path, push, runaways):
     solved = Solved(SMALL.env(), ctrsq.Linear(), None)

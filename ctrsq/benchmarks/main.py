@@ -96,6 +96,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="PATHS",
         help="count the runaways among this many fresh paths of each policy; alone, a million",
     )
+    sub.add_argument("--iterations", type=int, help="cut training short, to test the gap estimate")
 
     sub = command("random", _random, random_draws.__doc__)
     sub.add_argument("--first", type=int, default=0, help="the seed of the first draw")
@@ -164,7 +165,7 @@ def _stress(folder: Folder, options: argparse.Namespace) -> bool:
 def _hard(folder: Folder, options: argparse.Namespace) -> bool:
     rows = _some("--rows", options.rows)
     paths = checks.count("--runaways", options.runaways, least=0, most=checks.MAX_PATHS)
-    return hard_rows.run(folder, rows, _seeds(options), paths, options.device)
+    return hard_rows.run(folder, rows, _seeds(options), paths, options.device, _iterations(options))
 
 
 def _random(folder: Folder, options: argparse.Namespace) -> bool:
@@ -191,8 +192,7 @@ def _costs(folder: Folder, options: argparse.Namespace) -> bool:
 def _logs(folder: Folder, options: argparse.Namespace) -> bool:
     sizes = [checks.count("--episodes", n, most=200_000) for n in dict.fromkeys(options.episodes)]
     rows, increments = _some("--rows", options.rows), "observed" if options.direct else "mirrored"
-    if (iterations := options.iterations) is not None:
-        checks.count("--iterations", iterations, most=10_000)
+    iterations = _iterations(options)
     return logs.run(folder, sizes, _seeds(options), options.device, rows, iterations, increments)
 
 
@@ -202,6 +202,11 @@ def _outcomes(folder: Folder, options: argparse.Namespace) -> bool:
 
 def _gallery(folder: Folder, options: argparse.Namespace) -> bool:
     return gallery.run(folder, _some("--rows", options.rows), options.device)
+
+
+def _iterations(options: argparse.Namespace) -> int | None:
+    given = options.iterations
+    return None if given is None else checks.count("--iterations", given, most=10_000)
 
 
 def _seeds(options: argparse.Namespace) -> int:

@@ -24,9 +24,9 @@ MOST_BATCHES = 32
 RUNAWAY = 50.0  # spreads of the optimal outcome, below the optimum
 
 
-def hard(row: str, seed: int, device: str, folder: Path) -> Record:
+def hard(row: str, seed: int, iterations: int | None, device: str, folder: Path) -> Record:
     """The solution is loaded after training, so that it adds nothing to the peak memory."""
-    policy, record = train(ROWS[row].env(), ROWS[row].risk, seed, device)
+    policy, record = train(ROWS[row].env(), ROWS[row].risk, seed, device, iterations)
     solved, _, optimum = optima.load(folder, row)
     if policy is not None:
         storage.save(
@@ -63,16 +63,20 @@ def runaways(row: str, seed: int, paths: int, folder: Path) -> Record:
 
 
 def train(
-    env: ctrsq.Env, risk: ctrsq.risk.RiskMeasure, seed: int, device: str
+    env: ctrsq.Env,
+    risk: ctrsq.risk.RiskMeasure,
+    seed: int,
+    device: str,
+    iterations: int | None = None,
 ) -> tuple[ctrsq.Policy | None, Record]:
     """A summary's `train_seconds` are wall seconds, so they give only training's share."""
-    clock = Clock(device)
+    clock, settings = Clock(device), ctrsq.Settings(iterations=iterations)
     start, wall = clock(), time.perf_counter()
     summary: dict[str, Any]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ctrsq.CtrsqWarning)  # the summary holds the doubts
-            result = ctrsq.train(env, risk, seed=seed, device=device)
+            result = ctrsq.train(env, risk, seed=seed, device=device, trainer=settings)
         policy, summary = result.policy, result.summary
     except ctrsq.CtrsqError as error:
         policy, summary = None, {"converged": False, "doubts": [str(error)]}

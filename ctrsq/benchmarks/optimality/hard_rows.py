@@ -9,11 +9,19 @@ from ctrsq.benchmarks.harness.tables import markdown
 from ctrsq.benchmarks.problems.hard import ROWS
 
 
-def run(folder: Folder, rows: Sequence[str], seeds: int, runaway_paths: int, device: str) -> bool:
+def run(
+    folder: Folder,
+    rows: Sequence[str],
+    seeds: int,
+    runaway_paths: int,
+    device: str,
+    iterations: int | None = None,
+) -> bool:
     """Whether every run came within its row's allowed gap, and no path that was tried ran away."""
     optima.prepare(folder, rows)
+    given = {"iterations": iterations, "device": device}
     jobs = [
-        Measurement(f"hard_{row}_{seed}", trials.hard, {"row": row, "seed": seed, "device": device})
+        Measurement(f"hard_{row}_{seed}", trials.hard, {"row": row, "seed": seed} | given)
         for seed in range(seeds)
         for row in rows
     ]
