@@ -60,3 +60,14 @@ def test_with_jumps_the_drift_is_what_the_increments_add_up_to():
     test = martingale.check_on_fresh_paths(env, learner.value, learner.q, 0.0, paths=200)
     assert 0.3 < test.drift / (10 * depths * (-1.5 * depths).exp()).sum() < 1.05
     assert test.drift_se < 0.02 * test.drift
+
+
+def test_an_increment_whose_square_overflows_is_left_out():
+    (value, q), simulator = solution(), Simulator(ENV, dtype=torch.float64)
+    with torch.no_grad():
+        paths = simulator.rollout(lambda state: q(state).mode, simulator.start(20, BUDGET))
+    steps, deltas = Transitions.observed(paths), simulator.normals(100, 20)
+    deltas[0, 0] = 0
+    expected = martingale.check_on(value, q, steps, deltas=lambda part: deltas)
+    deltas[0, 0] = 1e200
+    assert martingale.check_on(value, q, steps, deltas=lambda part: deltas) == expected

@@ -25,6 +25,7 @@ EXPLORATION = 0.5  # in units of action
 NEAR = 0.1  # likewise, for the drift: about as far as replays last probed q
 NODES = 10  # the steps of an episode that are replayed
 _CHUNK = 20_000  # steps
+_OVERFLOW = 1e100  # a δ so large, or NaN, is from a path that has left the utility's range
 _STREAM = 0x3A271E  # mixed into the seed, so that no path was seen in training
 
 
@@ -95,7 +96,7 @@ def check_on(
         deviation = (part.actions - q(part.states).mode) / exploration
         tests = _test_functions(q, part.states, deviation)
         products = (tests * (delta * part.stretch)[..., None]).double()
-        products = products.nan_to_num(0.0, 0.0, 0.0)  # where a path has left the utility's range
+        products = products.where(products.abs() < _OVERFLOW, 0.0)
         sums.append(products.sum(0))
         squares.append(products.flatten(0, 1).T @ products.flatten(0, 1))
     episodes, variation = torch.cat(sums).cpu(), torch.stack(squares).sum(0).cpu()
