@@ -7,11 +7,12 @@ import pytest
 import torch
 
 import ctrsq
-from ctrsq.benchmarks.problems.formulas import Formulas
+from ctrsq.benchmarks.problems.formulas import Formulas, noise_of
 from ctrsq.logs.estimate import Estimator
 from ctrsq.logs.files.recording import simulate_log
 from ctrsq.logs.fit.dynamics import FittedEnv, FittedSimulator
 from ctrsq.logs.fit.fitting import fit_transitions
+from ctrsq.logs.fit.ridges import pursue
 from ctrsq.logs.fit.rows import steps_of
 from ctrsq.logs.summary import MOST_AUTOCORRELATION
 from ctrsq.models import Policy
@@ -64,16 +65,72 @@ def test_a_hedgers_gains_and_costs_are_found_exactly():
     assert env.schema.noises == 1
 
 
-def test_the_network_learns_what_no_polynomial_does():
+def test_a_curve_that_no_polynomial_follows_is_learned():
     def drift(t, x, a):
         return 2 * torch.sin(3 * x) + a.abs()
 
-    system = Formulas(
-        [0.0], 1.0, 10, ctrsq.Reals(1), drift=drift, diffusion=lambda t, x, a: 0.3 + 0 * x
-    )
+    system = Formulas([0.0], 1.0, 10, ctrsq.Reals(1), drift=drift, diffusion=noise_of(0.3))
     env, point = fitted(system, record(system, 800, regular=True))
-    assert {"network", "products"} & set(env.fit.links[0].mean.groups) == {"network"}
-    assert (env.drift(*point) - drift(*point)).square().mean().sqrt() < 0.15
+    assert env.fit.is_curved and "products" not in env.fit.links[0].mean.groups
+    assert (env.drift(*point) - drift(*point)).square().mean().sqrt() < 0.08
+
+
+def test_the_network_learns_a_reward_that_no_polynomial_does():
+    def reward(t, x, a):
+        return torch.sin(2 * x[:, 0]) * a[:, 0].tanh()
+
+    parts = {"drift": lambda t, x, a: a, "diffusion": noise_of(1.0)}
+    system = Formulas([0.0], 1.0, 10, ctrsq.Reals(1), **parts, reward=reward)
+    log = record(system, 300, regular=True)
+    env, point = fitted(Formulas([0.0], 1.0, 10, ctrsq.Reals(1), **parts), log)
+    assert not env.fit.is_curved
+    assert (env.reward(*point) - reward(*point)).abs().median() < 0.02
+
+
+@pytest.fixture(scope="module")
+def rotated():
+    """Two particles in different fields, seen in coordinates that mix them."""
+    basis = torch.tensor([[0.6, 0.8], [-0.8, 0.6]], dtype=torch.float64)
+
+    def drift(t, x, a):
+        one, other = (x @ basis.T).unbind(1)
+        return (
+            torch.stack([-3 * torch.sin(3 * one), 3 * (2 * other).tanh() - other], 1) + a
+        ) @ basis
+
+    def diffusion(t, x, a):
+        return basis.T * (0.6 + 0.3 * (x @ basis.T * x.new_tensor([1, 0])).tanh())[:, None]
+
+    system = Formulas([0.0, 0.0], 1.0, 15, ctrsq.Reals(2), drift=drift, diffusion=diffusion)
+    return system, *fitted(system, record(system, 1500, regular=True))
+
+
+def test_curves_along_mixed_states_are_found(rotated):
+    system, env, point = rotated
+    assert env.fit.terms(env.fit.rows.at(slice(1)), ["ridges"]).shape[1] == 2
+    assert (env.drift(*point) - system.drift(*point)).square().mean().sqrt() < 0.08
+
+
+def test_a_correlation_that_varies_with_the_state_is_fitted(rotated):
+    system, env, point = rotated
+    true, found = ((g @ g.mT)[:, 0, 1] for g in (system.diffusion(*point), env.diffusion(*point)))
+    assert (found - true).square().mean().sqrt() < true.std() / 3
+
+
+def test_a_curve_takes_no_input_by_chance_and_is_level_beyond_the_log(rotated):
+    terms, rows = rotated[1].fit.terms, rotated[1].fit.rows.at(slice(50))
+
+    def curves(**changes):
+        return terms(rows._replace(**changes), ["ridges"])
+
+    torch.testing.assert_close(curves(t=1 - rows.t, a=rows.a + 2), curves(), atol=1e-3, rtol=0)
+    torch.testing.assert_close(curves(x=0 * rows.x + 100), curves(x=0 * rows.x + 1000))
+
+
+def test_noise_alone_has_no_ridges():
+    normals = torch.randn(5000, 6, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    inputs = torch.cat([normals[:, :4], normals[:, :1], 0 * normals[:, :1]], 1)  # two are idle
+    assert pursue(inputs, normals[:, 4:] + normals[:, :2], torch.ones(5000)) is None
 
 
 def test_a_noisy_reward_keeps_its_risk():

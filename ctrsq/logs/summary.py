@@ -76,10 +76,10 @@ def _obstacle(assessment: Assessment, log: Summary, test: martingale.MartingaleT
         )
     if fit.has_pure_jumps:
         return "a state or the reward moves only by jumps, and those are fitted poorly"
-    if len(learner.env.x0) > 1 and fit.rests_on_network:
+    if len(learner.env.x0) > 1 and fit.is_curved:
         return (
             "the dynamics are noisy and nonlinear in several states. A policy then exploits the "
-            "errors of the fitted network by more than the log can measure"
+            "errors of the fitted curves by more than the log can measure"
         )
     if test.drift > MISFIT_NOISE * test.drift_se + allowed:
         return (

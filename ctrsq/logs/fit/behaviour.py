@@ -38,7 +38,7 @@ class Behaviour:
         fits = fit(terms)
         self.terms = train_network(terms, rows, episode[some], fits)
         fits = fits if self.terms is terms else fit(self.terms)
-        self.groups, self.table = tabulate(self.terms, fits, [each.best.mean for each in fits])
+        self.groups, self.table = tabulate(self.terms, [each.best.mean for each in fits])
         deviations = torch.stack([each.residuals.square().mean().sqrt() for each in fits])
         size = moves.square().mean(0).sqrt()
         self.deviations = Constant(deviations.maximum(LEAST_DEVIATION * size.where(size > 0, 1.0)))

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from ctrsq.envs import Env
 from ctrsq.envs.constant import Constant
@@ -32,7 +33,7 @@ class Dynamics:
         if errors is not None:
             coefficients = [each + error for each, error in zip(coefficients, errors, strict=True)]
         self.terms = terms
-        self.groups, self.table = tabulate(terms, fit.regressions, coefficients)
+        self.groups, self.table = tabulate(terms, coefficients)
 
         couplings = torch.zeros(1 + terms.size, size, size, dtype=torch.float64)
         for link, own in zip(links, coefficients, strict=False):
@@ -45,6 +46,8 @@ class Dynamics:
         self.system = Constant(identity - couplings[0])
         self.exposures = Constant(couplings[1:].flatten(1))
         self.inverse = Constant(self.system.value.inverse())
+        centred = [link.rate for link in links if link.centred and "exposures" in link.mean.groups]
+        self.centred = Constant(identity[centred].sum(0)) if centred else None
 
         noisy = [link for link in links if link.variance is not None]
         self.noises = len(noisy)
@@ -67,6 +70,9 @@ class Dynamics:
             exposures = (self.terms.bounded_inputs(rows) @ self.exposures.like(x)).view(
                 -1, size, size
             )
+            if self.centred is not None:
+                shifts = (exposures * self.terms.rough_drift(rows)[:, None]).sum(2)
+                own = own - pad((shifts * self.centred.like(x))[..., None], (0, self.noises))
             solved = torch.linalg.solve_ex(self.system.like(x) - exposures, own).result
         else:
             solved = (own.mT @ self.inverse.like(x).T).mT

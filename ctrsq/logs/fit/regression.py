@@ -18,6 +18,7 @@ EXACT = 1e-8  # the share of the target's sum of squares below which nothing is 
 EVIDENCE = 4.0  # in nats, that a group must add
 SWEEPS = 3
 PLAIN = ("constant", "linear", "trades")  # the groups on which `wide` puts a flat prior
+BARRED = ("ridge_errors",)  # from every prediction
 _VARIANCES = torch.logspace(-1, 12, 53, dtype=torch.float64)  # the τ that are tried
 
 Design = Callable[[Rows], Tensor]  # the terms [N, p] of some rows
@@ -47,9 +48,10 @@ class BayesianRegression:
     unexplained: float  # the residuals' share of the target's sum of squares
 
     def draw(self, generator: torch.Generator) -> Tensor:
-        """An error [p] such as the coefficients may have."""
+        """An error [p] such as the coefficients may have. Ridges were fitted, so they err too."""
+        posterior = self.wide if "ridges" in self.groups else self.best
         normals = torch.randn(len(self.best.mean), generator=generator, dtype=torch.float64)
-        return self.best.root @ normals * self.noise**0.5
+        return posterior.root @ normals * self.noise**0.5
 
 
 def regress(
@@ -71,7 +73,7 @@ def regress(
     norms = sums.diagonal().sqrt()
     norms = norms.where(norms > 0, 1.0)
     sums = sums / norms / norms[:, None]
-    allowed = {name: terms for name, terms in groups.items() if name not in barred}
+    allowed = {name: terms for name, terms in groups.items() if name not in (*barred, *BARRED)}
     variances = _exact_variances(sums, allowed, len(target))
     if variances is None:
         variances = _prior_variances(sums, allowed, len(target))
@@ -91,13 +93,10 @@ def regress(
     return BayesianRegression(design, chosen, best, wide, weights, residuals, noise, unexplained)
 
 
-def tabulate(
-    terms: Terms, regressions: Sequence[BayesianRegression], coefficients: Sequence[Tensor]
-) -> tuple[list[str], Constant]:
+def tabulate(terms: Terms, coefficients: Sequence[Tensor]) -> tuple[list[str], Constant]:
     """The groups of `terms` that any regression uses, and each one's coefficients of just those."""
-    used = {"constant", *(name for each in regressions for name in each.groups)}
-    groups = [name for name in terms.groups if name in used]
     table = torch.stack([each[: terms.count] for each in coefficients], 1)
+    groups = [name for name, own in terms.groups.items() if name == "constant" or table[own].any()]
     return groups, Constant(torch.cat([table[terms.groups[name]] for name in groups]))
 
 

@@ -11,11 +11,13 @@ from torch.nn.functional import silu
 
 from ctrsq.envs import Env, Weights
 from ctrsq.envs.constant import Constant
+from ctrsq.logs.fit.ridges import Ridges
 from ctrsq.logs.fit.rows import Rows, is_regular
 
 MOST_CROSSED = 13  # inputs, up to which all their products are terms, and not only the squares
 WIDTHS = (64, 48)  # of the network's layers
 REACH = 2.0  # as a multiple of the largest standardised input
+ROUGH = ("constant", "linear", "ridges")  # the groups of `Terms.rough_drift`
 SAMPLE = 20_000  # rows, on which the inputs are standardised
 
 
@@ -26,8 +28,13 @@ class Terms:
     - `trades` are the changes to any action that is `held`, which count by the step.
     - `kinks` are their absolute values, as in a proportional cost.
     - `time` lets the linear terms vary with t, and `step` with Δt if the log's steps differ.
+    - `ridges` are curves along a few directions, if any were found, and `ridge_errors` are the
+      ways in which those could be off.
     - `network` is the last layer of a perceptron, which is random until it has been trained.
     """
+
+    ridges: Ridges  # this and the next are set by `with_ridges`
+    _rough: Constant
 
     def __init__(self, env: Env, rows: Rows, *, with_actions: bool = True) -> None:
         self.horizon, self.step = env.horizon, env.horizon / env.steps
@@ -46,11 +53,8 @@ class Terms:
         irregular = with_actions and not is_regular(rows.dt)
         self.layers = _random_layers(self.size + 1)
         names = ["constant", *["trades"] * bool(self.held), "linear", "products"]
-        names += ["kinks", "time", *["step"] * irregular, "network"]
-        widths = [self(rows.at(slice(1)), [name]).shape[1] for name in names]
-        bounds = pairwise([0, *torch.tensor(widths).cumsum(0).tolist()])
-        self.groups = {name: slice(*ends) for name, ends in zip(names, bounds, strict=True)}
-        self.count = sum(widths)
+        self._sample = rows.at(slice(1))
+        self._lay_out([*names, "kinks", "time", *["step"] * irregular, "network"])
 
     def __call__(self, rows: Rows, groups: Sequence[str] | None = None) -> Tensor:
         """[N, terms], of the given groups or of all."""
@@ -75,6 +79,27 @@ class Terms:
         terms = copy.copy(self)
         terms.layers = [Constant(layer.detach()) for layer in layers]
         return terms
+
+    def with_ridges(self, ridges: Ridges, rows: Rows) -> "Terms":
+        """`rough_drift` is fitted to `rows`."""
+        terms, root = copy.copy(self), rows.dt.sqrt()[:, None]
+        terms.ridges = ridges
+        names = [*self.groups]
+        names.insert(names.index("linear") + 1, "ridges")
+        terms._lay_out([*names, "ridge_errors"])
+        design, rates = terms(rows, ROUGH) * root, rows.rates * root
+        terms._rough = Constant(torch.linalg.lstsq(design, rates, driver="gelsd").solution)
+        return terms
+
+    def rough_drift(self, rows: Rows) -> Tensor:
+        """The rates' means [N, D] by least squares, once there are ridges."""
+        return self(rows, ROUGH) @ self._rough.like(rows.x)
+
+    def _lay_out(self, names: Sequence[str]) -> None:
+        widths = [self(self._sample, [name]).shape[1] for name in names]
+        bounds = pairwise([0, *torch.tensor(widths).cumsum(0).tolist()])
+        self.groups = {name: slice(*ends) for name, ends in zip(names, bounds, strict=True)}
+        self.count = sum(widths)
 
     def _raw(self, rows: Rows) -> Tensor:
         """Weights are shares of wealth, so they act through the amounts that they stand for."""
@@ -114,6 +139,12 @@ class Terms:
     def _step(self, rows: Rows, z: Tensor) -> Tensor:
         longer = rows.dt[:, None] / self.mean_step - 1
         return torch.cat([longer, longer * z], 1)
+
+    def _ridges(self, rows: Rows, z: Tensor) -> Tensor:
+        return self.ridges.curves(torch.cat([self._clock(rows), z], 1))
+
+    def _ridge_errors(self, rows: Rows, z: Tensor) -> Tensor:
+        return self.ridges.errors(torch.cat([self._clock(rows), z], 1).float()).to(z)
 
     def _network(self, rows: Rows, z: Tensor) -> Tensor:
         inputs = torch.cat([self._clock(rows), z], 1).float()
