@@ -13,6 +13,7 @@ from ctrsq.learning import Learner, Settings, units
 from ctrsq.learning.cubature import lattice_rule, replay_rule
 from ctrsq.learning.replay import rescaling
 from ctrsq.learning.replay.density import TimeDensity
+from ctrsq.learning.simulated import STRIDES
 from ctrsq.rollout import Simulator, State
 
 LINEAR = ctrsq.Linear()
@@ -207,3 +208,9 @@ def test_a_diverging_problem_with_limited_actions_is_not_told_that_its_optimum_i
     env = drifting(actions=ctrsq.Box(-1, 1), drift=lambda t, x, a: a + 40 * x**3)
     with pytest.raises(ctrsq.CtrsqError, match="a state that escapes"):
         learn(env)
+
+
+@pytest.mark.parametrize(("growth", "finer"), [(-1.0, False), (-80.0, True)])
+def test_only_a_stiff_system_gets_shorter_strides(growth, finer):
+    learner = learn(ctrsq.LinearQuadratic(growth=growth, steps=400), iterations=1, paths=32)
+    assert (learner.source.strides > STRIDES) == finer
