@@ -12,7 +12,7 @@ train: .venv/has-core
 	$(BIN)/python scripts/train.py env=portfolio oce=mv $(ARGS)
 
 test: .venv/has-dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 $(ARGS)
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal $(ARGS)
 
 lint: .venv/has-dev
 	$(BIN)/ruff check .

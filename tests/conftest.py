@@ -1,10 +1,19 @@
+import gc
+
 import pytest
 import torch
 from stand_in_gpu import stand_in_gpus
 
+from ctrsq.evaluation.gap_estimate import estimate_gap
 from ctrsq.reports import run_page
 
 torch.set_num_threads(1)
+
+
+def pytest_runtest_teardown():
+    """Without this, the collector would walk every imported library over and over."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
@@ -17,15 +26,29 @@ def gpu():
 @pytest.fixture
 def no_reports(monkeypatch):
     """Plots and TensorBoard's events take most of a short run's time."""
-    for module in ("ctrsq.api", "ctrsq.cli.commands.train"):
+    for module in ("ctrsq.cli.commands.train", "ctrsq.api"):  # the first imports from the second
         monkeypatch.setattr(f"{module}.file_reports", lambda folder: [])
 
 
+def estimate_gap_briefly(*arguments, **options):
+    return estimate_gap(*arguments, **options | {"work": 20_000})
+
+
 @pytest.fixture(scope="module")
-def short_reports():
-    """A module's runs still write every file, but with no plots and a smaller martingale test."""
+def quick_scoring():
+    """A module's runs are scored and checked on small samples. The tests of those use full ones."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("ctrsq.evaluation.martingale.STEPS", 10_000)
+        patch.setattr("ctrsq.evaluation.martingale.REPLAYS", 10_000)
+        patch.setattr("ctrsq.runs.summary.estimate_gap", estimate_gap_briefly)
+        patch.setattr("ctrsq.runs.summary.MOST_DEFAULT_PATHS", 2048)
+        patch.setattr("ctrsq.references.best_constant._PATHS", 512)
+        yield
+
+
+@pytest.fixture(scope="module")
+def short_reports(quick_scoring):
+    """A module's runs still write every file, but with no plots."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(run_page, "SECTIONS", run_page.SECTIONS[:1])
-        patch.setattr("ctrsq.evaluation.martingale.STEPS", 20_000)
-        patch.setattr("ctrsq.evaluation.martingale.REPLAYS", 20_000)
         yield

@@ -11,6 +11,8 @@ from ctrsq.cli.main import main
 from ctrsq.runs.job import Job
 from ctrsq.runs.stress import stress
 
+pytestmark = pytest.mark.usefixtures("quick_scoring")
+
 OLD_RUNS = Path(__file__).parent / "data" / "runs" / "format-1"
 
 

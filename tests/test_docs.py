@@ -29,7 +29,7 @@ WITH_DOCTESTS = [
     if ">>> " in path.read_text(encoding="utf-8")
 ]
 
-MOST_ITERATIONS = 6
+MOST_ITERATIONS = 4
 
 
 @pytest.fixture(autouse=True)

@@ -15,7 +15,10 @@ from ctrsq.cli.distributed import process_group
 from ctrsq.cli.main import main
 from ctrsq.errors import CtrsqError
 
-pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning"),
+    pytest.mark.usefixtures("quick_scoring"),
+]
 
 TINY = "trainer.paths=16 trainer.iterations=1"
 ENVS = sorted(path.stem for path in configs.FOLDER.glob("env/*.yaml"))

@@ -13,6 +13,8 @@ from ctrsq.cli import configs, keys
 from ctrsq.cli.main import COMMANDS, main
 from ctrsq.errors import CtrsqError, CtrsqWarning
 
+pytestmark = pytest.mark.usefixtures("quick_scoring")
+
 SMALL = ["env.steps=2", "trainer.paths=16", "trainer.iterations=1", "eval_paths=64"]
 CALLBACK = """
 from hydra.experimental.callback import Callback

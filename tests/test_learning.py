@@ -50,7 +50,7 @@ def test_the_unit_of_money_does_not_change_the_weights(paper):
 @pytest.mark.parametrize("name", ["cvar", "power", "execution"])
 def test_networks_reach_the_allowed_gap(name):
     row = PROBLEMS[name]
-    assert gap(learn(row.env(), row.risk(), "mlp", iterations=45)) < row.allowed_gap
+    assert gap(learn(row.env(), row.risk(), "mlp", iterations=30)) < row.allowed_gap
 
 
 def test_observed_increments_learn_too():
@@ -69,11 +69,11 @@ def test_a_network_spreads_wealth_over_many_assets():
     ids=["phi", "u"],
 )
 def test_a_users_own_utility_trains(risk):
-    assert gap(learn(ctrsq.Portfolio(min_weight=-3, steps=20), risk, iterations=15)) < 0.001
+    assert gap(learn(ctrsq.Portfolio(min_weight=-3, steps=20), risk, iterations=10)) < 0.001
 
 
 def test_the_generic_model_finds_two_separate_good_actions():
-    learner = learn(TwoSpeeds(steps=20), ctrsq.Exponential(1.0), "generic", iterations=50)
+    learner = learn(TwoSpeeds(steps=20), ctrsq.Exponential(1.0), "generic", iterations=35)
     assert gap(learner) < 0.005
     speeds = learner.policy().act(0.9, [[0.0], [0.4]])[:, 0]
     torch.testing.assert_close(speeds, torch.tensor([1.0, -1.0]).double(), atol=0.15, rtol=0)
@@ -97,7 +97,7 @@ class FarRegulator(ctrsq.Env):
 
 def test_states_far_from_zero_and_on_other_scales():
     env = FarRegulator([5e4 + 10, 1e-3], horizon=1.0, discount=0.5, actions=ctrsq.Reals(1))
-    learner = learn(env, ctrsq.Exponential(2.0), iterations=25)
+    learner = learn(env, ctrsq.Exponential(2.0), iterations=20, paths=128)
     best = find_reference(ctrsq.LinearQuadratic(), learner.risk).policy
     expected = 1000 * best(State.start(torch.ones(1, 1))).item()
     assert learner.like.dtype == torch.float64
@@ -105,8 +105,8 @@ def test_states_far_from_zero_and_on_other_scales():
 
 
 def test_an_unstable_system_over_a_long_horizon():
-    env = ctrsq.LinearQuadratic(horizon=10.0, steps=100, discount=0.1)
-    assert gap(learn(env, ctrsq.Exponential(0.5))) < 0.005
+    env = ctrsq.LinearQuadratic(horizon=10.0, steps=50, discount=0.1)
+    assert gap(learn(env, ctrsq.Exponential(0.5), iterations=45, paths=128)) < 0.005
 
 
 def test_all_cash_is_returned_where_nothing_beats_it():

@@ -15,6 +15,8 @@ from ctrsq.frontiers.risk_return import trace_frontier
 from ctrsq.runs.folder import read_policy_file
 from ctrsq.runs.job import Job
 
+pytestmark = pytest.mark.usefixtures("quick_scoring")
+
 NAMES = ["^GSPC", "<script>$a_$", "=1+1"]
 FILE = "my ^prices & more (1) [a].csv"
 QUICK = ["env.steps=4", "trainer.iterations=2", "trainer.paths=32"]

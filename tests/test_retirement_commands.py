@@ -15,7 +15,10 @@ import ctrsq
 from ctrsq.cli.main import main
 from ctrsq.gym import GymVectorEnv
 
-pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning"),
+    pytest.mark.usefixtures("quick_scoring"),
+]
 
 SHORT = ["env=retirement", "env.x0=100", "env.years=2", "env.saving_years=1", "env.contribution=20"]
 QUICK = ["trainer.paths=32", "trainer.iterations=2"]
