@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import ctrsq
+from ctrsq.benchmarks.problems.formulas import Formulas, noise_of
 from ctrsq.benchmarks.problems.logged import steep
 from ctrsq.cli.main import main
 from ctrsq.evaluation.gap import measure_gap
@@ -16,7 +17,8 @@ from ctrsq.logs import holdout
 from ctrsq.logs.files.format import read_log
 from ctrsq.logs.files.reading import log_of, missing_ends
 from ctrsq.logs.files.recording import simulate_log
-from ctrsq.logs.summary import LEAST_VARIATION, MOST_OUTSIDE
+from ctrsq.logs.learner import LogLearner
+from ctrsq.logs.summary import LEAST_VARIATION, MOST_OUTSIDE, from_log
 from ctrsq.logs.support import Support
 
 pytestmark = [
@@ -220,3 +222,28 @@ def test_both_warnings_reach_the_user():
     with pytest.warns(ctrsq.CtrsqWarning, match="region that the log covers"):
         result = ctrsq.train(far, MV, data=logged(lambda x, z: z), trainer=QUICK, eval_paths=64)
     assert "extrapolation" in result.summary["scoring_error"]
+
+
+@pytest.mark.parametrize("states", [1, 2])
+def test_curves_in_several_states_leave_no_estimate(states, gpu):
+    """On the stand-in GPU, to which the curves must move too."""
+    system = Formulas(
+        [0.0] * states,
+        1.0,
+        8,
+        ctrsq.Reals(1),
+        drift=lambda t, x, a: a - 3 * torch.sin(3 * x),
+        diffusion=noise_of(*[0.7] * states),
+        reward=lambda t, x, a: x[:, 0] - a[:, 0] ** 2,
+    )
+    generator = torch.Generator().manual_seed(0)
+
+    def actor(state):
+        return torch.empty_like(state.x[:, :1]).normal_(generator=generator)
+
+    log = simulate_log(system, MV, episodes=400, actor=actor, regular=True)
+    learner = LogLearner(system, ctrsq.Linear(), device="cuda", settings=QUICK, log=log)
+    learner.step()
+    fields = from_log(learner)
+    assert ("objective" in fields) == (states == 1)
+    assert ("nonlinear in several states" in fields.get("scoring_error", "")) == (states == 2)
