@@ -24,9 +24,11 @@ from ctrsq.rollout import Simulator, State, Trajectory
 
 MOST_NUMBERS = 200_000_000  # in the states and noises of an iteration's paths
 LAST_STRIDE = 0.25  # of the mean length, where strides are coarser than steps
-BUDGET_SPREAD, LEAST_DOWNSIDE = 0.25, 0.1  # as shares of the outcome's spread
+BUDGET_SPREAD = 0.25  # as a share of the outcome's spread
+LEAST_DOWNSIDE = 0.1  # likewise; with no downside at all, the budgets would not vary
 RADIUS = 0.35  # units of action, by which a step may move the policy
-# The objective has collapsed if it falls by more than both of these shares of the scales.
+# The objective has collapsed if it falls by more than both of these shares of the scales. The
+# second is for an outcome with little noise, beside whose spread any fall is large.
 COLLAPSE_OF_OUTCOME, COLLAPSE_OF_GAIN = 1.5, 0.3
 FIRST_STEEPNESS = 0.25  # of the utility over a step, at most; see increments._tempered
 DOUBLING = 6  # iterations, in which that bound doubles
