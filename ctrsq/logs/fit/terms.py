@@ -53,8 +53,7 @@ class Terms:
         irregular = with_actions and not is_regular(rows.dt)
         self.layers = _random_layers(self.size + 1)
         names = ["constant", *["trades"] * bool(self.held), "linear", "products"]
-        self._sample = rows.at(slice(1))
-        self._lay_out([*names, "kinks", "time", *["step"] * irregular, "network"])
+        self._lay_out([*names, "kinks", "time", *["step"] * irregular, "network"], rows)
 
     def __call__(self, rows: Rows, groups: Sequence[str] | None = None) -> Tensor:
         """[N, terms], of the given groups or of all."""
@@ -72,8 +71,8 @@ class Terms:
         return self.inputs(rows).clamp(-reach, reach)
 
     def with_time(self, rows: Rows) -> Tensor:
-        """[N, 1 + size], as the network sees them."""
-        return torch.cat([self._clock(rows), self.inputs(rows)], 1)
+        """[N, 1 + size], as the ridges and the network see them."""
+        return self._timed(rows, self.inputs(rows))
 
     def with_layers(self, layers: Sequence[Tensor]) -> "Terms":
         terms = copy.copy(self)
@@ -86,7 +85,7 @@ class Terms:
         terms.ridges = ridges
         names = [*self.groups]
         names.insert(names.index("linear") + 1, "ridges")
-        terms._lay_out([*names, "ridge_errors"])
+        terms._lay_out([*names, "ridge_errors"], rows)
         design, rates = terms(rows, ROUGH) * root, rows.rates * root
         terms._rough = Constant(torch.linalg.lstsq(design, rates, driver="gelsd").solution)
         return terms
@@ -95,8 +94,8 @@ class Terms:
         """The rates' means [N, D] by least squares, once there are ridges."""
         return self(rows, ROUGH) @ self._rough.like(rows.x)
 
-    def _lay_out(self, names: Sequence[str]) -> None:
-        widths = [self(self._sample, [name]).shape[1] for name in names]
+    def _lay_out(self, names: Sequence[str], rows: Rows) -> None:
+        widths = [self(rows.at(slice(1)), [name]).shape[1] for name in names]
         bounds = pairwise([0, *torch.tensor(widths).cumsum(0).tolist()])
         self.groups = {name: slice(*ends) for name, ends in zip(names, bounds, strict=True)}
         self.count = sum(widths)
@@ -108,6 +107,9 @@ class Terms:
 
     def _clock(self, rows: Rows) -> Tensor:
         return (rows.t[:, None] / self.horizon - 0.5) * math.sqrt(12)
+
+    def _timed(self, rows: Rows, z: Tensor) -> Tensor:
+        return torch.cat([self._clock(rows), z], 1)
 
     def _constant(self, rows: Rows, z: Tensor) -> Tensor:
         return torch.ones_like(z[:, :1])
@@ -141,13 +143,13 @@ class Terms:
         return torch.cat([longer, longer * z], 1)
 
     def _ridges(self, rows: Rows, z: Tensor) -> Tensor:
-        return self.ridges.curves(torch.cat([self._clock(rows), z], 1))
+        return self.ridges.curves(self._timed(rows, z))
 
     def _ridge_errors(self, rows: Rows, z: Tensor) -> Tensor:
-        return self.ridges.errors(torch.cat([self._clock(rows), z], 1).float()).to(z)
+        return self.ridges.errors(self._timed(rows, z).float()).to(z)
 
     def _network(self, rows: Rows, z: Tensor) -> Tensor:
-        inputs = torch.cat([self._clock(rows), z], 1).float()
+        inputs = self._timed(rows, z).float()
         return perceptron(inputs, [layer.like(inputs) for layer in self.layers]).to(z)
 
 
