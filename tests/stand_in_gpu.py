@@ -19,7 +19,7 @@ import pytest
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map
+from torch.utils._pytree import tree_map
 
 CPU = torch.device("cpu")
 COPYING = {"copy_", "to", "cpu", "cuda", "type_as", "as_tensor", "tensor", "new_tensor"}
@@ -57,13 +57,21 @@ def _named(device):
     return torch.device("cuda", index)
 
 
+def _tensors(tree):
+    """Those in nested tuples and lists. PyTorch's `tree_leaves` is too slow for every call."""
+    if isinstance(tree, Tensor):
+        return [tree]
+    parts = tree if isinstance(tree, (tuple, list)) else ()
+    return [tensor for part in parts for tensor in _tensors(part)]
+
+
 def _where(tensor):
-    return getattr(tensor.untyped_storage(), "stand_in", tensor.device)
+    return getattr(tensor.untyped_storage(), "stand_in", None) or tensor.device
 
 
 def _place(result, device):
-    for tensor in tree_leaves(result):
-        if isinstance(tensor, Tensor) and device.type == "cuda":
+    if device.type == "cuda":
+        for tensor in _tensors(result):
             tensor.untyped_storage().stand_in = device
     return result
 
@@ -86,14 +94,14 @@ class StandIn(TorchFunctionMode):
             return _place(function(*args), _where(args[0]))
         if name == "grad":
             slopes = function(*args, **kwargs)
-            inputs = tree_leaves(args[1])
+            inputs = _tensors(args[1])
             return tuple(_place(g, _where(x)) for g, x in zip(slopes, inputs, strict=True))
         asked = kwargs.get("device") and _named(kwargs["device"])
         if asked and asked.type == "cuda":
             kwargs["device"] = CPU
         if name in COPYING:
             return self._copy(name, function, args, kwargs, asked)
-        tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, Tensor)]
+        tensors = _tensors([*args, *kwargs.values()])
         device = asked or self._common(name, args, tensors)
         if device.type == "cuda" and name in ("numpy", "__array__"):
             raise TypeError(f"can't convert {device} device type tensor to numpy")
@@ -120,8 +128,7 @@ class StandIn(TorchFunctionMode):
         if len(devices) <= 1:
             return devices.pop() if devices else CPU
         if name in ("__getitem__", "__setitem__"):
-            own, indices = _where(args[0]), tree_leaves(args[1])
-            arrays = [each for each in indices if isinstance(each, Tensor) and each.ndim]
+            own, arrays = _where(args[0]), [each for each in _tensors(args[1]) if each.ndim]
             values = [each for each in args[2:] if arrays and torch.is_tensor(each) and each.ndim]
             allowed = all(_where(each) in (own, CPU) for each in arrays)
             if allowed and all(_where(each) == own for each in values):

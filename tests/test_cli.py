@@ -21,8 +21,10 @@ from ctrsq.cli.main import COMMANDS, main
 from ctrsq.runs.folder import read_checkpoint
 from ctrsq.storage import save
 
+pytestmark = pytest.mark.usefixtures("quick_scoring")
+
 SCRIPT = Path(__file__).parent.parent / "scripts" / "train.py"
-SMALL = ["env.steps=5", "trainer.paths=16", "eval_paths=256"]
+SMALL = ["env.steps=2", "trainer.paths=16", "eval_paths=256"]
 OWN_CODE = """
 import torch
 import ctrsq
@@ -73,7 +75,7 @@ def test_a_run_prints_its_table_and_fills_its_folder(capsys):
         *("checkpoint.pt", "config.yaml", "policy.pt"),
         *("report.html", "summary.json", "tensorboard"),
     }
-    assert yaml.safe_load((folder / "config.yaml").read_text())["env"]["steps"] == 5
+    assert yaml.safe_load((folder / "config.yaml").read_text())["env"]["steps"] == 2
 
 
 def test_launches_in_one_second_get_folders_of_their_own(monkeypatch):

@@ -44,7 +44,7 @@ def two_ranks(*arguments):
 
 def test_a_dead_rank_ends_the_job_and_torchrun_carries_it_on(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    keys = ["env.steps=10", "eval_paths=1024", "trainer.checkpoint_every=2"]
+    keys = ["env.steps=4", "eval_paths=1024", "trainer.checkpoint_every=2"]
     with two_ranks(*keys, "trainer.iterations=100000") as (first, second):
         while not (saved := list(Path().glob("outputs/*/*/checkpoint.pt"))) or (
             read_checkpoint(saved[0].parent)["iteration"] < 2

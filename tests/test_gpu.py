@@ -27,9 +27,9 @@ KEYS = {
     "execution": "env.steps=2 oce=exponential trainer.increments=observed",
     "hedging": "env.steps=2 env.cost=0.01 env.market=heston oce=cvar",
     "lq": "env.steps=2 oce=linear trainer.entropy=0.1",
-    "market": "env.steps=4 env.prices=prices.csv env.resample=true oce=cvar"
+    "market": "env.steps=2 env.prices=prices.csv env.resample=true oce=cvar"
     " env.groups.g=[A,B] env.max_weight.g=0.5",
-    "market_making": "env.steps=4 env.intensity=3 oce=exponential oce.alpha=0.1",
+    "market_making": "env.steps=2 env.intensity=1 oce=exponential oce.alpha=0.1",
     "portfolio": "env.steps=2 env.min_weight=0 oce=power model=generic",
     "retirement": "env.x0=100 env.years=1",
 }
@@ -86,7 +86,6 @@ def test_the_stand_in_keeps_cudas_rules(gpu):
 
 @pytest.mark.parametrize("env", ENVS)
 def test_every_env_trains_and_is_scored(env, gpu, no_reports, monkeypatch):
-    monkeypatch.setattr("ctrsq.evaluation.martingale.STEPS", 2000)
     monkeypatch.setattr("ctrsq.references.retirement.NODES", 512)
     summary = run(f"train env={env} {KEYS.get(env, '')} {TINY} eval_paths=64")
     assert summary["device"] == "cuda" and summary["objective"] is not None

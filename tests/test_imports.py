@@ -110,7 +110,7 @@ def test_every_public_name_exists():
         _ = ctrsq.absent
 
 
-def test_loading_a_policy_needs_no_heavy_library(tmp_path):
+def test_loading_a_policy_needs_no_heavy_library(tmp_path, quick_scoring):
     trainer = ctrsq.Settings(iterations=1, paths=16)
     job = Job(ctrsq.Portfolio(steps=2), ctrsq.MeanVariance(), trainer=trainer, eval_paths=64)
     with pytest.warns(ctrsq.CtrsqWarning):

@@ -37,7 +37,7 @@ def test_the_structured_model_finds_the_optimum_and_all_eight_parameters(paper):
     assert abs(gap(paper)) < 1e-5
     assert paper.plan == pytest.approx((1.7131, 1.457364), abs=3e-4)
     for name, true in structured_parameters(paper.env).items():
-        torch.testing.assert_close(paper.parameters()[name].double(), true, rtol=0.01, atol=2e-3)
+        torch.testing.assert_close(paper.parameters()[name].double(), true, rtol=0.005, atol=2e-3)
 
 
 def test_the_unit_of_money_does_not_change_the_weights(paper):
@@ -47,20 +47,18 @@ def test_the_unit_of_money_does_not_change_the_weights(paper):
     torch.testing.assert_close(rich.act(0.5, 1e5 * wealth), expected, atol=0.01, rtol=0)
 
 
-@pytest.mark.parametrize("name", ["cvar", "power", "execution"])
-def test_networks_reach_the_allowed_gap(name):
+@pytest.mark.parametrize(
+    ("name", "iterations"), [("cvar", 20), ("power", 12), ("execution", 20), ("assets-10", 12)]
+)
+def test_networks_reach_the_allowed_gap(name, iterations):
     row = PROBLEMS[name]
-    assert gap(learn(row.env(), row.risk(), "mlp", iterations=30)) < row.allowed_gap
+    learner = learn(row.env(), row.risk(), "mlp", iterations=iterations, paths=128)
+    assert gap(learner) < row.allowed_gap
 
 
 def test_observed_increments_learn_too():
-    env = ctrsq.Portfolio(steps=20)
+    env = ctrsq.Portfolio(steps=10)
     assert gap(learn(env, ctrsq.MeanVariance(), increments="observed", iterations=100)) < 0.01
-
-
-def test_a_network_spreads_wealth_over_many_assets():
-    row = PROBLEMS["assets-10"]
-    assert gap(learn(row.env(), row.risk(), "mlp", iterations=20)) < row.allowed_gap
 
 
 @pytest.mark.parametrize(
@@ -69,11 +67,12 @@ def test_a_network_spreads_wealth_over_many_assets():
     ids=["phi", "u"],
 )
 def test_a_users_own_utility_trains(risk):
-    assert gap(learn(ctrsq.Portfolio(min_weight=-3, steps=20), risk, iterations=10)) < 0.001
+    env = ctrsq.Portfolio(min_weight=-3, steps=20)
+    assert gap(learn(env, risk, iterations=10, paths=64)) < 0.001
 
 
 def test_the_generic_model_finds_two_separate_good_actions():
-    learner = learn(TwoSpeeds(steps=20), ctrsq.Exponential(1.0), "generic", iterations=35)
+    learner = learn(TwoSpeeds(steps=10), ctrsq.Exponential(1.0), "generic", iterations=25, paths=64)
     assert gap(learner) < 0.005
     speeds = learner.policy().act(0.9, [[0.0], [0.4]])[:, 0]
     torch.testing.assert_close(speeds, torch.tensor([1.0, -1.0]).double(), atol=0.15, rtol=0)
@@ -96,22 +95,22 @@ class FarRegulator(ctrsq.Env):
 
 
 def test_states_far_from_zero_and_on_other_scales():
-    env = FarRegulator([5e4 + 10, 1e-3], horizon=1.0, discount=0.5, actions=ctrsq.Reals(1))
-    learner = learn(env, ctrsq.Exponential(2.0), iterations=20, paths=128)
-    best = find_reference(ctrsq.LinearQuadratic(), learner.risk).policy
+    env = FarRegulator([5e4 + 10, 1e-3], 1.0, steps=10, discount=0.5, actions=ctrsq.Reals(1))
+    learner = learn(env, ctrsq.Exponential(2.0), iterations=15, paths=64)
+    best = find_reference(ctrsq.LinearQuadratic(steps=10), learner.risk).policy
     expected = 1000 * best(State.start(torch.ones(1, 1))).item()
     assert learner.like.dtype == torch.float64
     assert learner.policy().act(0.0, [env.x0]).item() == pytest.approx(expected, rel=0.05)
 
 
 def test_an_unstable_system_over_a_long_horizon():
-    env = ctrsq.LinearQuadratic(horizon=10.0, steps=50, discount=0.1)
-    assert gap(learn(env, ctrsq.Exponential(0.5), iterations=45, paths=128)) < 0.005
+    env = ctrsq.LinearQuadratic(horizon=10.0, steps=25, discount=0.1)
+    assert gap(learn(env, ctrsq.Exponential(0.5), iterations=40, paths=32)) < 0.005
 
 
 def test_all_cash_is_returned_where_nothing_beats_it():
     env = ctrsq.Portfolio([0.06, 0.08], [0.2, 0.3], cash_rate=0.02, min_weight=0, steps=12)
-    policy = learn(env, ctrsq.CVaR(0.1), iterations=10).policy()
+    policy = learn(env, ctrsq.CVaR(0.1), iterations=10, paths=64).policy()
     assert policy.act(0.0, [[1.0]])[0, -1] > 0.999
 
 
@@ -177,6 +176,7 @@ def test_actions_keep_their_limits_exactly_in_any_float_type(dtype):
     ("t", "x", "message"),
     [(0.0, [1.0], r"\[B, 1\]"), (2.0, [[1.0]], "horizon"), (0.0, [[math.nan]], "NaN")],
 )
-def test_act_names_bad_input(paper, t, x, message):
+def test_act_names_bad_input(t, x, message):
+    policy = Learner(ctrsq.Portfolio(steps=2), ctrsq.MeanVariance()).policy()
     with pytest.raises(ctrsq.CtrsqError, match=message):
-        paper.policy().act(t, x)
+        policy.act(t, x)

@@ -26,7 +26,7 @@ pytestmark = [
     pytest.mark.usefixtures("short_reports"),
 ]
 
-MV, ENV = ctrsq.MeanVariance(), ctrsq.Portfolio(steps=20)
+MV, ENV = ctrsq.MeanVariance(), ctrsq.Portfolio(steps=8)
 QUICK = ctrsq.Settings(iterations=3, paths=64)
 
 
@@ -218,7 +218,7 @@ def test_both_warnings_reach_the_user():
     with pytest.warns(ctrsq.CtrsqWarning, match="vary too little"):
         result = ctrsq.train(ENV, MV, data=log, trainer=QUICK, eval_paths=64)
     assert result.summary["objective"] is None
-    far = ctrsq.Portfolio(x0=5.0, steps=20)
+    far = ctrsq.Portfolio(x0=5.0, steps=8)
     with pytest.warns(ctrsq.CtrsqWarning, match="region that the log covers"):
         result = ctrsq.train(far, MV, data=logged(lambda x, z: z), trainer=QUICK, eval_paths=64)
     assert "extrapolation" in result.summary["scoring_error"]

@@ -94,7 +94,7 @@ def test_allocate_trades_from_what_is_held(run, capsys, tmp_path):
     assert "52,000.00" in capsys.readouterr().out
 
 
-def test_a_policy_that_plans_for_costs_trades_once(prices, tmp_path, capsys):
+def test_a_policy_that_plans_for_costs_trades_once(prices, tmp_path, capsys, no_reports):
     keys = ["env=market", f"env.prices={prices}", "env.cash_rate=0.02", "env.cost=0.01", *QUICK]
     assert main(["train", *keys, "eval_paths=256", f"hydra.run.dir={tmp_path}"]) == 0
     assert "with 100% in cash" in allocation(capsys, tmp_path)[1]

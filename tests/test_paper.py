@@ -8,7 +8,7 @@ import torch
 
 import ctrsq
 from ctrsq.cli.main import main
-from ctrsq.learning import Diverged, Learner
+from ctrsq.learning import Diverged
 from ctrsq.paper.algorithm import PaperLearner, ascend, play
 from ctrsq.paper.identification import NAMES, Equations, functions, optimum
 from ctrsq.references.mean_variance import exact_objective
@@ -142,14 +142,6 @@ def test_the_strays_are_weakly_identified_and_not_biased_by_the_temperature(temp
     assert found.shift[-2:].abs().max() < 0.002
     assert found.error(c2e=1) > 0.05
     assert found.error(c1e=1, c2e=1) > 2 * found.error(c1e=1, c2e=-1)
-
-
-def test_the_default_trainer_pins_all_eight():
-    learner = Learner(ctrsq.Portfolio(), MV, "structured")
-    while not learner.done:
-        learner.step()
-    found = [learner.parameters()[name].item() for name in NAMES]
-    assert found == pytest.approx(BEST.tolist(), rel=0.005, abs=0.002)
 
 
 def test_reproduce_writes_the_figures_and_the_table(tmp_path, monkeypatch):

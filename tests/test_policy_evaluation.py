@@ -34,7 +34,7 @@ def check_q(result, tolerance):
 
 
 def test_J_and_q_of_the_constant_mix():
-    result = ctrsq.evaluate_policy(ctrsq.Portfolio(), MV, mix, paths=64)
+    result = ctrsq.evaluate_policy(ctrsq.Portfolio(), MV, mix, iterations=20, paths=64)
     assert result.value == pytest.approx(1.216839, abs=5e-4)
     assert result.budget == pytest.approx(math.exp(0.2), abs=0.01)
     assert result.q(0.5, [[1.1]], -1.22, 1.0, [[0.5, 0.5]]).item() == 0
@@ -68,7 +68,7 @@ def test_a_gaussian_policy_against_monte_carlo_with_its_entropy(increments):
     sampled = score_policies(env, ctrsq.Linear(), {"noisy": noisy}, paths=100_000)["noisy"]
     annuity = sum(0.1 * math.exp(-0.05 * step) for step in range(10))
     bonus = 0.3 * annuity * math.log(2 * math.pi * math.e * 0.36) / 2
-    options = {"std": 0.6, "entropy": 0.3, "increments": increments, "iterations": 40}
+    options = {"std": 0.6, "entropy": 0.3, "increments": increments, "iterations": 25}
     result = ctrsq.evaluate_policy(env, ctrsq.Linear(), lambda t, x: -0.5 * x, **options)
     assert result.value == pytest.approx(sampled.objective + bonus, abs=0.025)
 

@@ -154,10 +154,9 @@ def test_a_market_maker_finds_the_best_markup_from_weighted_jumps():
 
 
 def test_a_fixed_step_is_kept_however_many_there_are():
-    learner = learn(ctrsq.MarketMaking(intensity=5.0, steps=250), iterations=1, paths=8)
-    assert (
-        learner.source.strides == 250 and learner.policy().act(0.0, [[0.0, 0.0]]).isfinite().all()
-    )
+    learner = learn(ctrsq.MarketMaking(intensity=5.0, steps=201), iterations=1, paths=8)
+    assert learner.source.strides == 201 > learner.source.most_whole
+    assert learner.policy().act(0.0, [[0.0, 0.0]]).isfinite().all()
 
 
 @torch.no_grad()

@@ -22,7 +22,10 @@ from ctrsq.reports.tensorboard import Dashboard
 from ctrsq.runs.job import Job
 from ctrsq.runs.loop import run_job
 
-pytestmark = pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning"),
+    pytest.mark.usefixtures("quick_scoring"),
+]
 
 HOSTILE = "<script>$\\oops$</script>"
 

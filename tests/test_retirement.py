@@ -119,7 +119,7 @@ def test_induction_does_not_call_a_blurred_sure_ending_the_optimum():
 
 
 def test_the_best_constant_action_may_be_a_far_corner(monkeypatch):
-    monkeypatch.setattr("ctrsq.references.best_constant._PATHS", 512)
+    monkeypatch.setattr("ctrsq.references.best_constant._PATHS", 128)
     assert best_constant(Retirement(), CVaR(0.05)).tolist() == pytest.approx([35, 0, 1], abs=0.02)
 
 

@@ -28,7 +28,6 @@ QUICK = ["trainer.paths=32", "trainer.iterations=2"]
 def smaller_grids_and_samples():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("ctrsq.references.retirement.NODES", 512)
-        patch.setattr("ctrsq.references.best_constant._PATHS", 256)
         patch.setattr("ctrsq.frontiers.risk_return.MOST_PATHS", 512)
         yield
 

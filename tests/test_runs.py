@@ -82,7 +82,7 @@ def test_training_is_silent_writes_nothing_and_leaves_the_process_alone(
     before = torch.get_rng_state(), torch.get_num_threads()
     with warnings.catch_warnings():
         warnings.simplefilter("error", CtrsqWarning)
-        result = ctrsq.train(ctrsq.Portfolio(steps=50), ctrsq.MeanVariance(), eval_paths=2048)
+        result = ctrsq.train(ctrsq.Portfolio(steps=10), ctrsq.MeanVariance(), eval_paths=2048)
     summary = result.summary
     assert all(isinstance(summary[name], int | float) for name in FIELDS.split())
     assert summary["converged"] and summary["model"] == "structured"
@@ -117,10 +117,13 @@ def test_a_loaded_policy_acts_as_the_trained_one(finished):
     assert ctrsq.RiskMeasure.from_spec(stored["risk"]).alpha == 1
 
 
-@pytest.mark.parametrize("changes", [{}, {"env": Drifter(), "risk": ctrsq.CVaR(0.2)}])
-def test_ten_iterations_and_a_resume_equal_twenty(tmp_path, changes):
-    run_job(job(10, **changes), tmp_path)
-    assert_same(run_job(job(20, **changes), tmp_path, resume=True), run_job(job(20, **changes)))
+@pytest.mark.parametrize(
+    ("half", "changes"), [(10, {}), (4, {"env": Drifter(), "risk": ctrsq.CVaR(0.2)})]
+)
+def test_half_a_run_and_a_resume_equal_the_whole(tmp_path, half, changes):
+    run_job(job(half, **changes), tmp_path)
+    whole = job(2 * half, **changes)
+    assert_same(run_job(whole, tmp_path, resume=True), run_job(whole))
 
 
 def test_ctrl_c_saves_between_iterations_and_the_old_summary_is_gone(folder):

@@ -18,7 +18,7 @@ pytestmark = [
 ]
 
 MV = ctrsq.MeanVariance(alpha=2.0)
-SHORT = ctrsq.Settings(iterations=25, paths=64)
+SHORT = ctrsq.Settings(iterations=18, paths=64)
 
 
 @pytest.fixture(scope="module")

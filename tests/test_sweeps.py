@@ -19,7 +19,7 @@ from ctrsq.reports.wording import with_error
 from ctrsq.runs.events import Listener
 from ctrsq.runs.folder import read_checkpoint
 
-SMALL = ["env.steps=5", "trainer.paths=16", "trainer.iterations=2", "eval_paths=256"]
+SMALL = ["env.steps=2", "trainer.paths=16", "trainer.iterations=2", "eval_paths=256"]
 
 
 @pytest.fixture(autouse=True)
