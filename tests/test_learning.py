@@ -61,6 +61,17 @@ def test_observed_increments_learn_too():
     assert gap(learn(env, ctrsq.MeanVariance(), increments="observed", iterations=100)) < 0.01
 
 
+@pytest.mark.parametrize(("factor", "kept"), [(2.0, True), (0.01, False)])
+def test_observed_increments_change_a_scale_only_when_it_is_far_off(factor, kept):
+    settings = Settings(increments="observed")
+    learner = Learner(ctrsq.LinearQuadratic(steps=5), ctrsq.Linear(), settings=settings)
+    right = learner.scales.spread[0].item()
+    learner.scales.spread[0] *= factor
+    learner.step()
+    assert (learner.scales.spread[0].item() == pytest.approx(factor * right)) == kept
+    assert learner.scales.spread[0] > right / 4
+
+
 @pytest.mark.parametrize(
     "risk",
     [ctrsq.OCE(lambda t: t - 2 * t**2), ctrsq.ExpectedUtility(lambda w: -1 / w)],

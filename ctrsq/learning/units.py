@@ -99,7 +99,8 @@ def set_scales(scales: Scales, seen: Extent) -> None:
 def nudge_scales(scales: Scales, seen: Extent) -> None:
     """Change the scales no more than is needed to keep up with the episodes.
 
-    A change of units changes what the networks say, so that they must learn some of it again.
+    A policy that leaves the pilot's range would otherwise lead where the networks are level. But a
+    change of units changes what the networks say, so that they must learn some of it again.
     """
     center, spread, outcome, gain = seen
     spread = torch.where(spread > 0, spread, scales.spread)

@@ -69,6 +69,11 @@ CASES = {
         Exponential(0.5),
     ),
     "stiff": StressCase("execution at 1,000 steps", partial(Execution, steps=1000), Exponential(2)),
+    "fast": StressCase(
+        "lq with a state that decays in a few steps",
+        partial(LinearQuadratic, growth=-150, gain=50, sigma=5, steps=400),
+        Exponential(2),
+    ),
     "two-speeds": StressCase("Two separate good actions", TwoSpeeds, Exponential(1), "generic"),
 }
 
