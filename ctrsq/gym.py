@@ -39,7 +39,7 @@ class _Scaling:
         self.actions = env.actions
         simulator = Simulator(env, dtype=torch.float64)
         start = simulator.start(_PILOT_PATHS)
-        times = coarse_grid(env, _PILOT_STEPS)
+        times = coarse_grid(simulator, _PILOT_STEPS)
         center = self.actions.center()
         neutral = simulator.rollout(lambda _: center.expand(_PILOT_PATHS, -1), start, times).states
         self.neutral_outcomes = neutral.at(-1).payoff(env)

@@ -5,7 +5,7 @@ import pytest
 import torch
 
 from ctrsq.envs import Env, Execution, LinearQuadratic, Portfolio, Reals
-from ctrsq.rollout import Simulator, time_grid
+from ctrsq.rollout import Simulator, coarse_grid, time_grid
 
 
 class Geometric(Env):
@@ -129,3 +129,12 @@ def test_one_path_stays_in_its_dtype_and_on_its_device(env, dtype, device):
     states, actions = roll(env, 1, actor=actor, dtype=dtype, device=device)
     assert {(part.dtype, part.device.type) for part in (*states, actions)} == {(dtype, device)}
     assert (states.x.shape, actions.shape) == ((3, 1, len(env.x0)), (2, 1, env.actions.size))
+
+
+@pytest.mark.parametrize("rate", [1, 60, 150, 1000])  # on 50 steps, the last two blow up
+def test_a_coarse_grid_is_as_fine_as_a_stiff_system_needs_and_draws_no_noise(rate):
+    simulator = Simulator(LinearQuadratic(growth=-rate, steps=10_000))
+    stream = simulator.generator.get_state()
+    steps = len(coarse_grid(simulator, 50)) - 1
+    assert rate / 0.7 < steps <= max(50, rate / 0.2)
+    assert simulator.generator.get_state().equal(stream)

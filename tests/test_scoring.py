@@ -179,3 +179,9 @@ def test_an_env_without_gradients_is_still_searched(hide, actions):
     env = Opaque([0.0], 1.0, steps=2, actions=actions)
     env.hide = hide
     assert (best_constant(env, Linear()) - 0.3).abs().max() < 0.01
+
+
+def test_a_stiff_system_has_the_right_best_constant_action(monkeypatch):
+    monkeypatch.setattr("ctrsq.references.best_constant._PATHS", 256)
+    env = LinearQuadratic(growth=-150, gain=50, sigma=5, steps=400)
+    assert best_constant(env, MeanVariance()).item() == pytest.approx(0, abs=0.01)

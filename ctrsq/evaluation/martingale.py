@@ -49,9 +49,10 @@ def check_on_fresh_paths(
     replay: bool = True,
 ) -> MartingaleTest | None:
     """Explore around the greedy policy from b₀ = −budget. None if the paths are not finite."""
-    like, times = q.scales.center, coarse_grid(env, FINEST)
-    steps = len(times) - 1
+    like = q.scales.center
     simulator = Simulator(env, seed ^ _STREAM, dtype=like.dtype, device=like.device)
+    times = coarse_grid(simulator, FINEST)
+    steps = len(times) - 1
     paths = paths or max(64, int(STEPS / steps / (1 + (env.actions.size + len(env.x0)) / 25)))
 
     def explore(paths: int, exploration: float) -> Transitions | None:

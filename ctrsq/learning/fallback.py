@@ -8,10 +8,9 @@ import torch
 from ctrsq.envs import Env
 from ctrsq.models import QFunction
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import Simulator, Totals
-from ctrsq.rollout.engine import coarse_grid
+from ctrsq.rollout import Simulator, Totals, coarse_grid
 
-PATHS, MOST_STEPS = 2048, 100  # only a clear lead counts, so a small and coarse sample is enough
+PATHS, STEPS = 2048, 100  # only a clear lead counts, so a small and coarse sample is enough
 
 
 @torch.no_grad()
@@ -35,5 +34,5 @@ def better_of_first_and_last(env: Env, risk: RiskMeasure, q: QFunction, budget: 
 def _totals(env: Env, q: QFunction, budget: float) -> Totals:
     like = q.scales.center
     simulator = Simulator(env, dtype=like.dtype, device=like.device)
-    times = coarse_grid(env, MOST_STEPS)
+    times = coarse_grid(simulator, STEPS)
     return simulator.totals(lambda state: q(state).mode, simulator.start(PATHS, budget), times)

@@ -10,10 +10,10 @@ from ctrsq.learning.sources import Source
 from ctrsq.models import Scales
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor, Simulator, State, time_grid
+from ctrsq.rollout.strides import STRIDE_ERROR, stride_errors
 
 FINEST = 1000  # steps; over a shorter one, J's change would be lost to rounding
 STRIDES = 50  # of a path, at first
-STRIDE_ERROR = 0.05  # of a path's step, as a share of the states' spread
 
 
 class Simulated(Source):
@@ -53,15 +53,8 @@ class Simulated(Source):
     def refine(self, actor: Actor, states: State) -> None:
         """Halve the stride while one stride and two half strides lead to different places."""
         states = states.at(slice(None, None, len(states.t) // 256 | 1))
-        calm = self.like.new_zeros(len(states.t), self.simulator.noise_size)
-        spread = states.x.nan_to_num(0.0, 0.0, 0.0).std(0, correction=0) + 1e-30
         while self.strides < self.steps:
-            end = (states.t + self.horizon / self.strides).clamp(max=self.horizon)
-            action = actor(states)
-            whole = self.simulator.step(states, action, end, calm)
-            half = self.simulator.step(states, action, (states.t + end) / 2, calm)
-            halves = self.simulator.step(half, actor(half), end, calm)
-            errors = ((whole.x - halves.x) / spread).abs().nan_to_num(0.0).clamp(max=1)
+            errors = stride_errors(self.simulator, actor, states, self.horizon / self.strides)
             if ranks.average([errors.mean(0).max()])[0] <= STRIDE_ERROR:
                 return
             self.strides = min(2 * self.strides, self.steps)

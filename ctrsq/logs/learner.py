@@ -113,7 +113,7 @@ class LogLearner(Learner):
     def _score(self, env: FittedEnv) -> float:
         """On the same noise at every call."""
         simulator = FittedSimulator(env, self.seed, self.like)
-        start, times = simulator.start(PATHS, self.plan.budget), coarse_grid(env, 100)
+        start, times = simulator.start(PATHS, self.plan.budget), coarse_grid(simulator, 100)
         return float(
             simulator.totals(lambda state: self.q(state).mode, start, times).score(self.risk)
         )

@@ -1,8 +1,9 @@
 """The best constant action: what a policy must beat to have been worth learning.
 
-Candidates are scored on one fixed set of 4,096 paths of 10 to 50 steps. Up to three free
-components are each searched over their whole range in turn, and set against the corners. More than
-one are then polished together by SLSQP, with autograd where that agrees with a finite difference.
+Candidates are scored on one fixed set of 4,096 paths of 10 to 50 steps, or of more if the system is
+stiff. Up to three free components are each searched over their whole range in turn, and set against
+the corners. More than one are then polished together by SLSQP, with autograd where that agrees with
+a finite difference.
 """
 
 import math
@@ -57,7 +58,7 @@ class _Trial:
         self.env, self.risk = env, risk
         self.simulator = simulator = precise_simulator(env, seed)
         affordable = max(10, min(50, 500 // max(simulator.noise_size, env.actions.size)))
-        self.ends = coarse_grid(env, affordable)[1:].to(simulator.like)
+        self.ends = coarse_grid(simulator, affordable)[1:].to(simulator.like)
         self.noise = _balanced_noise(simulator, len(self.ends), seed)
 
     def __call__(self, actions: Tensor) -> Tensor:

@@ -63,7 +63,7 @@ def policy_picture(run: Run, simulate: bool) -> tuple[bytes, str]:
 def _simulated(run: Run, policy: Actor) -> list[State]:
     env, like = run.job.env, run.learner.like
     simulator = Simulator(env, run.job.seed, dtype=like.dtype, device=like.device)
-    times = coarse_grid(env, 50)
+    times = coarse_grid(simulator, 50)
     states = simulator.rollout(policy, simulator.start(1024), times).states
     steps = len(times) - 1
     return [states.at(int(share * steps)).map(lambda field: field.cpu()) for share in MOMENTS]

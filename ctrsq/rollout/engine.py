@@ -20,11 +20,6 @@ def time_grid(horizon: float, steps: int, start: float = 0.0) -> Tensor:
     return torch.linspace(start, horizon, steps + 1, dtype=torch.float64)
 
 
-def coarse_grid(env: Env, most: int) -> Tensor:
-    """A grid of at most `most` steps for a quick look, or the env's own if its step is fixed."""
-    return time_grid(env.horizon, env.steps if has_fixed_step(env) else min(env.steps, most))
-
-
 class Simulator:
     r"""Plays an env on a batch of paths. No other code calls an env's dynamics.
 

@@ -61,7 +61,7 @@ class Monitor:
         """None where the risk measure cannot score them."""
         like, seed = self.run.learner.like, self.run.job.seed ^ _STREAM
         simulator = Simulator(self.env, seed, dtype=like.dtype, device=like.device)
-        times = coarse_grid(self.env, STEPS)
+        times = coarse_grid(simulator, STEPS)
         parts = simulator.totals(actor, simulator.start(PATHS), times)
         totals = Totals(*(part.cpu() for part in parts))
         return totals if totals.score(self.risk).isfinite() else None

@@ -146,7 +146,7 @@ class _Evaluator(Learner):
         def explorer(state: State) -> Tensor:
             return self.q(state).probe(exploration, simulator.generator)
 
-        times = coarse_grid(self.env, 100)
+        times = coarse_grid(simulator, 100)
         return simulator.outcomes(explorer, simulator.start(256), times).std()
 
 

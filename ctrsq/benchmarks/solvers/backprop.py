@@ -12,7 +12,7 @@ from torch import Tensor, nn
 
 from ctrsq.benchmarks.solvers import Entry, Snapshot
 from ctrsq.envs import Env, Weights
-from ctrsq.rollout import Simulator, State, coarse_grid
+from ctrsq.rollout import Simulator, State, time_grid
 
 
 class _Tuning(NamedTuple):
@@ -85,7 +85,8 @@ def backprop(task: Entry) -> Iterator[Snapshot]:
     torch.manual_seed(task.seed)
     simulator = Simulator(env, task.seed, device=task.device, antithetic=True)
     start = simulator.start(tuning.paths)
-    times = coarse_grid(env, tuning.steps).to(start.t)
+    steps = env.steps if simulator.fixed_step else min(env.steps, tuning.steps)
+    times = time_grid(env.horizon, steps).to(start.t)
     policy = _Policy(env, _pilot(simulator, start, times), tuning)
     average = copy.deepcopy(policy).requires_grad_(False)
     optimizer = torch.optim.Adam(policy.parameters(), betas=(tuning.momentum, 0.95), fused=True)

@@ -72,7 +72,7 @@ def random_policy(simulator: Simulator, risk: RiskMeasure, spread: float) -> Act
     """Independent normal actions, around and as wide as what pilot episodes show to matter."""
     env = simulator.env
     scales = Scales(Problem.of(env, risk))
-    ActionSearch(simulator, risk, scales, coarse_grid(env, 50)).run()
+    ActionSearch(simulator, risk, scales, coarse_grid(simulator, 50)).run()
 
     def act(state: State) -> Tensor:
         noise = state.x.new_empty(len(state.t), env.actions.dimension)
