@@ -6,6 +6,7 @@ import torch
 
 from ctrsq.envs import Env, Execution, LinearQuadratic, Portfolio, Reals
 from ctrsq.rollout import Simulator, coarse_grid, time_grid
+from ctrsq.rollout.strides import FINEST
 
 
 class Geometric(Env):
@@ -131,10 +132,15 @@ def test_one_path_stays_in_its_dtype_and_on_its_device(env, dtype, device):
     assert (states.x.shape, actions.shape) == ((3, 1, len(env.x0)), (2, 1, env.actions.size))
 
 
-@pytest.mark.parametrize("rate", [1, 60, 150, 1000])  # on 50 steps, the last two blow up
-def test_a_coarse_grid_is_as_fine_as_a_stiff_system_needs_and_draws_no_noise(rate):
-    simulator = Simulator(LinearQuadratic(growth=-rate, steps=10_000))
+@pytest.mark.parametrize("rate", [1, 60, 150, 600])  # on 50 steps, the last two blow up
+def test_a_coarse_grid_is_as_fine_as_a_stiff_system_needs_and_draws_no_noise(rate, gpu):
+    simulator = Simulator(LinearQuadratic(growth=-rate, steps=10_000), device="cuda")
     stream = simulator.generator.get_state()
     steps = len(coarse_grid(simulator, 50)) - 1
     assert rate / 0.7 < steps <= max(50, rate / 0.2)
     assert simulator.generator.get_state().equal(stream)
+
+
+def test_a_coarse_grid_stays_affordable_where_paths_blow_up_on_any_grid():
+    simulator = Simulator(LinearQuadratic(growth=1e4, steps=100_000))
+    assert len(coarse_grid(simulator, 50)) - 1 == FINEST

@@ -14,10 +14,10 @@ from torch import Tensor
 from ctrsq.envs import Env
 from ctrsq.learning.cubature import independent_rule
 from ctrsq.learning.loss import increments
-from ctrsq.learning.simulated import FINEST
 from ctrsq.learning.transitions import Transitions
 from ctrsq.models import QFunction, ValueFunction
-from ctrsq.rollout import Simulator, State, coarse_grid
+from ctrsq.rollout import Simulator, State, time_grid
+from ctrsq.rollout.strides import finest_steps
 
 STEPS = 200_000  # of all paths together, for a small problem
 REPLAYS = 100_000  # likewise
@@ -51,8 +51,8 @@ def check_on_fresh_paths(
     """Explore around the greedy policy from b₀ = −budget. None if the paths are not finite."""
     like = q.scales.center
     simulator = Simulator(env, seed ^ _STREAM, dtype=like.dtype, device=like.device)
-    times = coarse_grid(simulator, FINEST)
-    steps = len(times) - 1
+    steps = finest_steps(simulator)
+    times = time_grid(env.horizon, steps)
     paths = paths or max(64, int(STEPS / steps / (1 + (env.actions.size + len(env.x0)) / 25)))
 
     def explore(paths: int, exploration: float) -> Transitions | None:

@@ -10,9 +10,8 @@ from ctrsq.learning.sources import Source
 from ctrsq.models import Scales
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor, Simulator, State, time_grid
-from ctrsq.rollout.strides import STRIDE_ERROR, stride_errors
+from ctrsq.rollout.strides import STRIDE_ERROR, finest_steps, stride_errors
 
-FINEST = 1000  # steps; over a shorter one, J's change would be lost to rounding
 STRIDES = 50  # of a path, at first
 
 
@@ -26,7 +25,7 @@ class Simulated(Source):
         self.simulator, self.exploration = simulator, exploration
         self.env = env = simulator.env
         self.actions, self.horizon = env.actions, env.horizon
-        self.steps = env.steps if simulator.fixed_step else min(env.steps, FINEST)
+        self.steps = finest_steps(simulator)
         whole = simulator.fixed_step or self.steps <= self.most_whole
         self.strides = self.steps if whole else STRIDES
         self.times = time_grid(self.horizon, self.steps).to(self.like)

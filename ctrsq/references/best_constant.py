@@ -21,6 +21,7 @@ from ctrsq.rollout import Actor, Simulator, Totals, coarse_grid
 from ctrsq.rollout.hosting import on_cpu
 
 _PATHS = 4096
+_MOST_NUMBERS = 50_000_000  # in their noise; a fine grid with many noises gets fewer paths
 
 
 def constant(action: Tensor) -> Actor:
@@ -59,14 +60,16 @@ class _Trial:
         self.simulator = simulator = precise_simulator(env, seed)
         affordable = max(10, min(50, 500 // max(simulator.noise_size, env.actions.size)))
         self.ends = coarse_grid(simulator, affordable)[1:].to(simulator.like)
-        self.noise = _balanced_noise(simulator, len(self.ends), seed)
+        pairs = max(128, _MOST_NUMBERS // (2 * len(self.ends) * simulator.noise_size))
+        self.paths = min(_PATHS, 2 * pairs)
+        self.noise = _balanced_noise(simulator, len(self.ends), self.paths, seed)
 
     def __call__(self, actions: Tensor) -> Tensor:
         parts = [self.totals(part) for part in actions.split(4)]
         return Totals(*map(torch.cat, zip(*parts, strict=True))).score(self.risk)
 
     def totals(self, actions: Tensor) -> Totals:
-        held = actions.to(self.noise).repeat_interleave(_PATHS, 0)
+        held = actions.to(self.noise).repeat_interleave(self.paths, 0)
         state = self.simulator.start(len(held))
         neutral = torch.zeros_like(state.t, dtype=torch.float64)
         for end, noise in zip(self.ends, self.noise, strict=True):
@@ -75,14 +78,14 @@ class _Trial:
         return Totals(state.payoff(self.env).double(), neutral).split(len(actions))
 
 
-def _balanced_noise(simulator: Simulator, steps: int, seed: int) -> Tensor:
+def _balanced_noise(simulator: Simulator, steps: int, paths: int, seed: int) -> Tensor:
     """Noise [steps, paths, n] whose sums over time have exactly the right mean and covariance.
 
     Gaussian sums are also spread evenly, by a Sobol sequence. Both keep the search from fitting
     the luck of a small sample.
     """
     env, size = simulator.env, simulator.noise_size
-    noise = simulator.noise(steps, _PATHS // 2 if env.symmetric_noise else _PATHS).double()
+    noise = simulator.noise(steps, paths // 2 if env.symmetric_noise else paths).double()
     sums = wanted = noise.sum(0) / math.sqrt(steps)
     if not env.overrides("draw_noise"):
         sobol = torch.quasirandom.SobolEngine(size, scramble=True, seed=seed)

@@ -9,6 +9,7 @@ from ctrsq.rollout.trajectory import State
 # Of a stride, as a share of the states' spread. A state that reverts to its mean at the rate κ
 # meets this up to κΔt ≈ 0.5, and Euler's step blows up from κΔt = 2.
 STRIDE_ERROR = 0.05
+FINEST = 1000  # steps of any grid for learning; over a shorter one, J's change is lost to rounding
 PATHS = 16  # on which a grid is tried
 
 
@@ -23,12 +24,17 @@ def stride_errors(simulator: Simulator, actor: Actor, states: State, length: flo
     return ((whole.x - halves.x) / spread).abs().nan_to_num(0.0).clamp(max=1)
 
 
+def finest_steps(simulator: Simulator) -> int:
+    steps = simulator.env.steps
+    return steps if simulator.fixed_step else min(steps, FINEST)
+
+
 def coarse_grid(simulator: Simulator, steps: int) -> Tensor:
-    """A grid for a quick look: of `steps`, or of more for a stiff system, up to the env's own."""
-    env = simulator.env
-    while steps < env.steps and (simulator.fixed_step or not _is_faithful(simulator, steps)):
+    """A grid for a quick look: of `steps`, or of more for a stiff system, up to the finest."""
+    most = finest_steps(simulator)
+    while steps < most and (simulator.fixed_step or not _is_faithful(simulator, steps)):
         steps *= 2
-    return time_grid(env.horizon, min(steps, env.steps))
+    return time_grid(simulator.env.horizon, min(steps, most))
 
 
 @torch.no_grad()
