@@ -17,7 +17,7 @@ from ctrsq.learning.loss import increments
 from ctrsq.learning.transitions import Transitions
 from ctrsq.models import QFunction, ValueFunction
 from ctrsq.rollout import Simulator, State, time_grid
-from ctrsq.rollout.strides import finest_steps
+from ctrsq.rollout.strides import FINEST, steps_up_to
 
 STEPS = 200_000  # of all paths together, for a small problem
 REPLAYS = 100_000  # likewise
@@ -51,7 +51,7 @@ def check_on_fresh_paths(
     """Explore around the greedy policy from b₀ = −budget. None if the paths are not finite."""
     like = q.scales.center
     simulator = Simulator(env, seed ^ _STREAM, dtype=like.dtype, device=like.device)
-    steps = finest_steps(simulator)
+    steps = steps_up_to(simulator, FINEST)
     times = time_grid(env.horizon, steps)
     paths = paths or max(64, int(STEPS / steps / (1 + (env.actions.size + len(env.x0)) / 25)))
 

@@ -10,7 +10,7 @@ from ctrsq.learning.sources import Source
 from ctrsq.models import Scales
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor, Simulator, State, time_grid
-from ctrsq.rollout.strides import STRIDE_ERROR, finest_steps, stride_errors
+from ctrsq.rollout.strides import FINEST, STRIDE_ERROR, steps_up_to, stride_errors
 
 STRIDES = 50  # of a path, at first
 
@@ -25,7 +25,7 @@ class Simulated(Source):
         self.simulator, self.exploration = simulator, exploration
         self.env = env = simulator.env
         self.actions, self.horizon = env.actions, env.horizon
-        self.steps = finest_steps(simulator)
+        self.steps = steps_up_to(simulator, FINEST)
         whole = simulator.fixed_step or self.steps <= self.most_whole
         self.strides = self.steps if whole else STRIDES
         self.times = time_grid(self.horizon, self.steps).to(self.like)

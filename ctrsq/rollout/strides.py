@@ -24,17 +24,18 @@ def stride_errors(simulator: Simulator, actor: Actor, states: State, length: flo
     return ((whole.x - halves.x) / spread).abs().nan_to_num(0.0).clamp(max=1)
 
 
-def finest_steps(simulator: Simulator) -> int:
+def steps_up_to(simulator: Simulator, most: int) -> int:
+    """The env's own steps, but no more than `most` unless their length is fixed."""
     steps = simulator.env.steps
-    return steps if simulator.fixed_step else min(steps, FINEST)
+    return steps if simulator.fixed_step else min(steps, most)
 
 
 def coarse_grid(simulator: Simulator, steps: int) -> Tensor:
     """A grid for a quick look: of `steps`, or of more for a stiff system, up to the finest."""
-    most = finest_steps(simulator)
-    while steps < most and (simulator.fixed_step or not _is_faithful(simulator, steps)):
-        steps *= 2
-    return time_grid(simulator.env.horizon, min(steps, most))
+    steps, most = steps_up_to(simulator, steps), steps_up_to(simulator, FINEST)
+    while steps < most and not _is_faithful(simulator, steps):
+        steps = min(2 * steps, most)
+    return time_grid(simulator.env.horizon, steps)
 
 
 @torch.no_grad()

@@ -13,6 +13,7 @@ from torch import Tensor, nn
 from ctrsq.benchmarks.solvers import Entry, Snapshot
 from ctrsq.envs import Env, Weights
 from ctrsq.rollout import Simulator, State, time_grid
+from ctrsq.rollout.strides import steps_up_to
 
 
 class _Tuning(NamedTuple):
@@ -85,8 +86,7 @@ def backprop(task: Entry) -> Iterator[Snapshot]:
     torch.manual_seed(task.seed)
     simulator = Simulator(env, task.seed, device=task.device, antithetic=True)
     start = simulator.start(tuning.paths)
-    steps = env.steps if simulator.fixed_step else min(env.steps, tuning.steps)
-    times = time_grid(env.horizon, steps).to(start.t)
+    times = time_grid(env.horizon, steps_up_to(simulator, tuning.steps)).to(start.t)
     policy = _Policy(env, _pilot(simulator, start, times), tuning)
     average = copy.deepcopy(policy).requires_grad_(False)
     optimizer = torch.optim.Adam(policy.parameters(), betas=(tuning.momentum, 0.95), fused=True)
