@@ -81,7 +81,7 @@ def test_bad_input_names_its_key(options, message):
 
 
 def test_a_cost_that_may_be_a_percentage_is_doubted():
-    with pytest.warns(CtrsqWarning, match="For 0.1%, give 0.001"):
+    with pytest.warns(CtrsqWarning, match="For 0.1%, write 0.001"):
         Portfolio(cost=0.1)
 
 

@@ -3,10 +3,11 @@
 import math
 from functools import partial
 
+import numpy as np
 import pytest
 import torch
 
-from ctrsq import CtrsqError, CVaR, Env, Exponential, Hedging, Linear
+from ctrsq import CtrsqError, CtrsqWarning, CVaR, Env, Exponential, Hedging, Linear
 from ctrsq.benchmarks.finance import heston
 from ctrsq.envs.hedging import payoffs, rules
 from ctrsq.evaluation.extras.hedging import risk_neutral_price
@@ -102,6 +103,75 @@ def test_hestons_market_agrees_with_the_exact_sampler():
     assert own.objective == pytest.approx(float(risk.value(exact)), abs=5 * own.objective_se)
 
 
+def heston_exponent(w, sigma=0.2, long_sigma=0.2, reversion=1, vol_of_variance=2, correlation=-0.7):
+    """log E exp(i·w·log return) over a year."""
+    b = reversion - 1j * correlation * vol_of_variance * w
+    d = np.sqrt(b**2 + vol_of_variance**2 * (w**2 + 1j * w))
+    g, decay = (b - d) / (b + d), np.exp(-d)
+    lasting = reversion * long_sigma**2 * (b - d - 2 * np.log((1 - g * decay) / (1 - g)))
+    return (lasting + sigma**2 * (b - d) * (1 - decay) / (1 - g * decay)) / vol_of_variance**2
+
+
+def merton_exponent(w, jump_intensity, jump_mean, jump_std):
+    def raw(s):
+        return 0.02 * s**2 + jump_intensity * np.expm1(s * jump_mean + (s * jump_std) ** 2 / 2)
+
+    return raw(1j * w) - 1j * w * raw(1)
+
+
+def call_by_fourier(exponent, strike):
+    """Lewis's formula, at a spot of 100."""
+    u = np.arange(0.01, 500, 0.02)
+    terms = np.exp(1j * u * math.log(100 / strike) + exponent(u - 0.5j)).real / (u**2 + 0.25)
+    return 100 - math.sqrt(100 * strike) / math.pi * 0.02 * terms.sum()
+
+
+@pytest.mark.parametrize("steps", [1, 4, 12, 250])
+@pytest.mark.parametrize(
+    ("market", "terms", "at_the_money"),
+    [
+        ("jumps", {"jump_intensity": 5, "jump_mean": -0.1, "jump_std": 0.05}, 12.427),
+        ("heston", {}, 3.717),
+        ("heston", {"sigma": 0.3, "long_sigma": 0.15, "reversion": 8}, None),
+    ],
+)
+def test_the_law_at_maturity_is_the_same_for_any_number_of_trades(
+    market, terms, at_the_money, steps
+):
+    env = Hedging(market=market, horizon=1, steps=steps, **terms)
+    exponent = partial(heston_exponent if market == "heston" else merton_exponent, **terms)
+    paths = 8192 if steps == 250 else 32_768
+    sobol = torch.quasirandom.SobolEngine(steps * env.schema.noises, scramble=True, seed=0)
+    noises = torch.special.ndtri(sobol.draw(paths).clamp(1e-7, 1 - 1e-7)).view(paths, steps, -1)
+    x, dt = torch.tensor([env.x0]).repeat(paths, 1), torch.full((paths,), 1 / steps)
+    for step in range(steps):
+        x = env.next_state(step * dt, x, x.new_zeros(paths, env.actions.size), dt, noises[:, step])
+    for strike in (80, 100, 115):
+        paid = (x[:, 0] - strike).relu() - (x[:, 0] - 100) / 2  # less a fair bet, for less noise
+        error = 3 * float(paid.std()) / math.sqrt(paths)
+        assert float(paid.mean()) == pytest.approx(call_by_fourier(exponent, strike), abs=error)
+    if at_the_money:
+        assert call_by_fourier(exponent, 100) == pytest.approx(at_the_money, abs=1e-3)
+
+
+def test_a_daily_step_takes_one_noise_for_each_source_of_risk():
+    assert [Hedging(market=market).schema.noises for market in ("jumps", "heston")] == [1, 2]
+
+
+@pytest.mark.parametrize(
+    "terms", [{"rate": 5}, {"sigma": 20}, {"mu": 7}, {"cost": 0.5}, {"horizon": 30}]
+)
+def test_a_term_in_another_unit_is_noted(terms):
+    with pytest.warns(CtrsqWarning, match=f"{next(iter(terms))} is .* is huge"):
+        Hedging(**terms)
+
+
+def test_a_barrier_says_which_way_it_was_taken():
+    with pytest.warns(CtrsqWarning, match="taken as down-and-out"):
+        assert Hedging("barrier", spot=112, barrier=110).arguments()["barrier_direction"] == "down"
+    assert Hedging("barrier").arguments()["barrier_direction"] == "up"
+
+
 def test_the_risk_neutral_price_ignores_the_drift_and_the_costs():
     price, error = risk_neutral_price(Hedging(market="heston", mu=0.3, cost=0.01, position=1))
     assert abs(price - heston.RISK_NEUTRAL_PRICE) < 3 * error < 0.02
@@ -118,7 +188,10 @@ def test_the_risk_neutral_price_ignores_the_drift_and_the_costs():
         ({"variance_swap": True}, "needs market=heston"),
         ({"cost": 5}, "cost is a share"),
         ({"min_position": 1, "max_position": 0}, "max_position must be above 1"),
-        ({"market": "jumps", "jump_intensity": 730}, "at least 60 steps"),
+        ({"market": "jumps", "jump_intensity": 1e9}, "over 1,000 jumps in a step"),
+        ({"payoff": "barrier", "spot": 112, "barrier": 110, "barrier_direction": "up"}, "void"),
+        ({"payoff": "barrier", "strike": 80, "barrier": 105, "barrier_direction": "down"}, "void"),
+        ({"rate": -99.99}, "code for a missing value"),
         ({"payoff": lambda s: 1.0}, "payoff must return a tensor"),
     ],
 )

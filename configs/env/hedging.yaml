@@ -5,6 +5,7 @@ strike: 100.0
 upper_strike: null      # of a spread; null: 5% above the strike
 track: null             # for a payoff of your own: maximum, minimum or average
 barrier: null           # it voids the call; null: 10% above the spot and the strike
+barrier_direction: null # up or down; null: the way from the spot to the barrier
 quantity: 1.0           # options sold; negative if they are bought
 horizon: 0.0821917808219178  # years to maturity: 30 days
 steps: 30               # trades

@@ -8,8 +8,9 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ctrsq import checks
-from ctrsq.envs.portfolio.env import holdings_of, note_percentages
+from ctrsq.envs.portfolio.env import holdings_of
 from ctrsq.envs.portfolio.limits import checked_groups, long_only_otherwise
+from ctrsq.envs.units import check_units
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.market.estimates import Estimates, estimate, fewest_rows, split_covariance
 from ctrsq.market.history import History
@@ -196,7 +197,7 @@ def prepare(prices: Any, **options: Any) -> tuple[History, Recipe]:
     if series is None and options.get("cash_unit") is not None:
         raise CtrsqError("cash_unit is for a cash_rate that names a column or a file.")
     recipe = Recipe(**{key: _plain(options[key]) for key in options if key in fitting})
-    note_percentages(vars(recipe))
+    check_units(vars(recipe))
     chosen = {key: options[key] for key in options if key in reading}
     ragged = recipe.min_history is not None
     return History.of(prices, cash_rate=series, ragged=ragged, **chosen), recipe

@@ -10,8 +10,8 @@ from ctrsq.cli import composition, configs, keys
 from ctrsq.cli.configs import Config, build
 from ctrsq.cli.job import given
 from ctrsq.envs import Env
-from ctrsq.envs.portfolio.env import note_percentages
 from ctrsq.envs.portfolio.limits import long_only_otherwise
+from ctrsq.envs.units import check_units
 from ctrsq.errors import CtrsqError
 from ctrsq.market.env import Market
 from ctrsq.models import Policy
@@ -109,7 +109,7 @@ def _restated_market(spec: Spec, changed: Config) -> Market | None:
     regridded = "blocks" in arguments and {"steps", "horizon"} & set(changed)
     if regridded or not isinstance(changed.get("mu", []), list):
         return None
-    note_percentages(changed)
+    check_units(changed)
     if isinstance(low := changed.get("min_weight"), dict):
         changed = changed | {"min_weight": long_only_otherwise(low)}
     return Market.from_spec(spec | {"arguments": arguments | changed})

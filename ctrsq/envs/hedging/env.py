@@ -13,14 +13,16 @@ from ctrsq.envs.actions import Box
 from ctrsq.envs.base import Env
 from ctrsq.envs.hedging import payoffs
 from ctrsq.envs.hedging.markets import Heston, LogNormal, MertonJumps
+from ctrsq.envs.units import HIGH_COST, check_units
 from ctrsq.errors import CtrsqError
 
 Columns = dict[str, Tensor]  # a batch of states, by name
 
+LONG_HORIZON = 7.0  # years, from which days were probably meant
 MARKETS: dict[str, Any] = {"lognormal": LogNormal, "heston": Heston, "jumps": MertonJumps}
 _OF_HESTON = ("long_sigma", "reversion", "vol_of_variance", "correlation")
 _OF_MARKETS = (*_OF_HESTON, "jump_intensity", "jump_mean", "jump_std")
-_OF_PAYOFFS = ("upper_strike", "barrier", "track")
+_OF_PAYOFFS = ("upper_strike", "barrier", "barrier_direction", "track")
 
 
 class Hedging(Env):
@@ -51,6 +53,8 @@ class Hedging(Env):
         quantity: The options that are sold. A negative number buys them.
         upper_strike: A spread's second strike, by default 5% above the first.
         barrier: The price that voids the call, by default 10% above the spot and the strike.
+        barrier_direction: "up" or "down", the way in which the price must move to void the call.
+            By default it is the way from the spot to the barrier.
         track: What a payoff function also gets: the path's "maximum", "minimum" or "average".
         position: The shares that are held at the start.
         min_position: The fewest shares to hold. None is no limit.
@@ -89,6 +93,7 @@ class Hedging(Env):
         quantity: float = 1.0,
         upper_strike: float | None = None,
         barrier: float | None = None,
+        barrier_direction: str | None = None,
         track: str | None = None,
         position: float = 0.0,
         min_position: float | None = None,
@@ -121,9 +126,11 @@ class Hedging(Env):
         self.position = checks.number("position", position)
         horizon = checks.number("horizon", horizon, above=0)
         self.dt = horizon / checks.count("steps", steps, most=checks.MAX_STEPS)
+        check_units(self.terms, cost=HIGH_COST, horizon=LONG_HORIZON)
 
         kind = MARKETS[checks.choice("market", market, MARKETS)]
-        self.market = kind(sigma, self.dt, **self._options(f"market={market}", kind, _OF_MARKETS))
+        grid = (self.dt, int(steps)) if kind is Heston else (self.dt,)
+        self.market = kind(sigma, *grid, **self._options(f"market={market}", kind, _OF_MARKETS))
         if callable(payoff):
             options = self._options("a payoff of your own", payoffs.own, _OF_PAYOFFS)
             self.option = payoffs.own(payoff, self.spot, **options)
@@ -131,6 +138,7 @@ class Hedging(Env):
             make = payoffs.NAMED[checks.choice("payoff", payoff, payoffs.NAMED)]
             options = self._options(f"payoff={payoff}", make, _OF_PAYOFFS)
             self.option = make(self.spot, strike, **options)
+            self.terms["barrier_direction"] = self.option.direction
         if not isinstance(variance_swap, bool | None) or (variance_swap and kind is not Heston):
             raise CtrsqError("variance_swap must be true or false, and true needs market=heston.")
         self.swap = kind is Heston and variance_swap is not False
@@ -157,11 +165,6 @@ class Hedging(Env):
     def arguments(self) -> dict[str, Any] | None:
         return None if callable(self.terms["payoff"]) else dict(self.terms)
 
-    def overrides(self, method: str) -> bool:
-        unused = method.startswith("jump_") and not isinstance(self.market, MertonJumps)
-        own = getattr(getattr(self, method), "__func__", None) is not getattr(Hedging, method)
-        return super().overrides(method) and (own or not unused)
-
     def next_state(self, t: Tensor, x: Tensor, a: Tensor, dt: Tensor, z: Tensor) -> Tensor:
         now = self.columns(x)
         later = now | {"position": a[:, 0], "swap_position": a[:, -1]}
@@ -180,24 +183,14 @@ class Hedging(Env):
         later["gains"] = gains + stake * (excess * (1 + premium) + premium)
         later["spot"] = now["spot"] * (1 + excess) * math.exp(self.mu * self.dt)
         if statistic := self.option.statistic:
-            seen = self.statistic(t, now)
-            if not isinstance(self.market, MertonJumps):
-                seen = statistic.update(seen, later["spot"], (t / dt).round() + 1)
-            later[statistic.name] = seen
+            count = (t / dt).round() + 1
+            later[statistic.name] = statistic.update(now[statistic.name], later["spot"], count)
         return torch.stack([later[name] for name in self._names], 1)
-
-    def jump_rate(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        return torch.full_like(t[:, None], self.market.intensity)
-
-    def jump_size(self, t: Tensor, x: Tensor, a: Tensor, u: Tensor) -> Tensor:
-        move = x[:, :1] * self.market.jump_return(u) * math.exp(self.mu * self.dt)
-        gain = a * move * torch.exp(-self.rate * (t[:, None] + self.dt))
-        return torch.cat([move, torch.zeros_like(x[:, 1:-1]), gain], 1)[:, None]
 
     def terminal_reward(self, x: Tensor) -> Tensor:
         now = self.columns(x)
-        path = [self.statistic(torch.full_like(x[:, 0], self.horizon), now)]
-        owed = self.option.pay(now["spot"], *(path if self.option.statistic else []))
+        path = [self.statistic(now)] if self.option.statistic else []
+        owed = self.option.pay(now["spot"], *path)
         return now["gains"] - self.quantity * math.exp(-self.rate * self.horizon) * owed
 
     def columns(self, x: Tensor) -> Columns:
@@ -220,16 +213,9 @@ class Hedging(Env):
         state = [now["volatility"] ** 2] if "volatility" in self._names else []
         return self.market.variance_left((self.horizon - t).clamp(min=0), *state)
 
-    def statistic(self, t: Tensor, now: Columns) -> Tensor:
-        """The payoff's statistic, with the present price counted; for want of one, that price.
-
-        A jump comes after `next_state`, so in a market with jumps the state's own is a step behind.
-        """
-        if (statistic := self.option.statistic) is None:
-            return now["spot"]
-        if not isinstance(self.market, MertonJumps):
-            return now[statistic.name]
-        return statistic.update(now[statistic.name], now["spot"], (t / self.dt).round())
+    def statistic(self, now: Columns) -> Tensor:
+        """The payoff's statistic, with the present price counted; for want of one, that price."""
+        return now[self.option.statistic.name if self.option.statistic else "spot"]
 
     def _options(self, choice: str, taker: Any, names: tuple[str, ...]) -> dict[str, Any]:
         """Those of `names` that were set. One that `taker` has no use for is refused."""

@@ -3,6 +3,7 @@
 The expectations serve the delta hedge and Whalley and Wilmott's band. The learner never sees them.
 """
 
+import logging
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from torch import Tensor
 from torch.special import ndtr
 
 from ctrsq import checks
-from ctrsq.errors import CtrsqError
+from ctrsq.errors import CtrsqError, warn
 
 # Watching a price once a step is like watching it always, with the level moved by this many of a
 # step's deviations (Broadie, Glasserman and Kou 1997).
@@ -51,6 +52,7 @@ class OptionPayoff(NamedTuple):
     expected: Callable[[Remainder], Tensor] | None
     statistic: Statistic | None = None
     bump: float = 0.01  # in deviations, for differences of `expected`
+    direction: str | None = None  # of a barrier
 
     @property
     def exact(self) -> bool:
@@ -133,17 +135,31 @@ def asian(spot: float, strike: float) -> OptionPayoff:
     return OptionPayoff(lambda s, mean: (mean - strike).relu(), expected, running("average", spot))
 
 
-def knock_out(spot: float, strike: float, barrier: float | None = None) -> OptionPayoff:
+def knock_out(
+    spot: float, strike: float, barrier: float | None = None, barrier_direction: str | None = None
+) -> OptionPayoff:
     """A call that is void once a step ends at or past the barrier, be it above or below."""
-    level = checks.number(
-        "barrier", 1.1 * max(spot, strike) if barrier is None else barrier, above=0
-    )
+    usual = 0.9 * min(spot, strike) if barrier_direction == "down" else 1.1 * max(spot, strike)
+    level = checks.number("barrier", usual if barrier is None else barrier, above=0)
     up = level > spot
-    if level == spot or (up and level <= strike):
+    direction = "up" if up else "down"
+    asked = direction if barrier_direction is None else barrier_direction
+    if checks.choice("barrier_direction", asked, ("up", "down")) != direction or level == spot:
+        raise CtrsqError(
+            f"The spot, {spot:g}, is at or past the barrier, {level:g}, so the {asked}-and-out "
+            "call is void already. Check spot, barrier and barrier_direction."
+        )
+    if up and level <= strike:
         raise CtrsqError(
             f"barrier is {level:g}, so the option could never pay. It must lie below the spot, or "
             "above both the spot and the strike."
         )
+    if barrier_direction is None:
+        taken = f"The call is taken as {direction}-and-out, with its barrier at {level:g}."
+        if up or level <= strike:
+            logging.getLogger("ctrsq").info(taken)
+        else:  # between the strike and the spot, where an up-and-out call's is once it has been hit
+            warn(f"{taken} An up-and-out call would be void already. Set barrier_direction.")
 
     def expected(o: Remainder) -> Tensor:
         moved = level * o.shift ** (1 if up else -1)
@@ -160,7 +176,9 @@ def knock_out(spot: float, strike: float, barrier: float | None = None) -> Optio
         return o.statistic * (inside(o.forward) - mirrored.nan_to_num(0.0, 0.0, 0.0))
 
     alive = Statistic("alive", 1.0, lambda was, s, _: was * (s < level if up else s > level))
-    return OptionPayoff(lambda s, alive: alive * (s - strike).relu(), expected, alive)
+    return OptionPayoff(
+        lambda s, alive: alive * (s - strike).relu(), expected, alive, direction=direction
+    )
 
 
 def own(function: Callable[..., Tensor], spot: float, track: str | None = None) -> OptionPayoff:

@@ -51,7 +51,7 @@ def outlook(env: Hedging, t: Tensor, x: Tensor) -> Remainder:
     left, spot = (env.horizon - t).clamp(min=1e-3 * env.dt), now["spot"].clamp(min=1e-9 * env.spot)
     variance = env.variance_left(t, now).clamp(min=1e-12)
     steps_left = (left / env.dt).round().clamp(min=1)
-    return Remainder(spot, env.statistic(t, now), variance, env.rate * left, steps_left, env.steps)
+    return Remainder(spot, env.statistic(now), variance, env.rate * left, steps_left, env.steps)
 
 
 def _action(env: Hedging, shares: Tensor) -> Tensor:

@@ -5,9 +5,10 @@ from typing import Any
 
 from ctrsq import checks
 from ctrsq.envs.portfolio.limits import OTHERS, is_named, require_name
-from ctrsq.errors import CtrsqError, warn
+from ctrsq.envs.units import HIGH_COST, check_units
+from ctrsq.errors import CtrsqError
 
-MOST_COST, HIGH_COST = 0.1, 0.05
+MOST_COST = 0.1
 
 
 def _checked(cost: Any, key: str = "cost") -> float:
@@ -18,8 +19,7 @@ def _checked(cost: Any, key: str = "cost") -> float:
             f"{key} is a share of what is traded, so {share:g} is too high: "
             "10 basis points, or 0.1%, are 0.001."
         )
-    if share >= HIGH_COST:
-        warn(f"{key}={share:g} loses {share:.0%} of a trade. For {share:g}%, give {share / 100:g}.")
+    check_units({"cost": share}, cost=HIGH_COST)
     return share
 
 

@@ -1,6 +1,6 @@
 """Wealth that is spread over log-normal assets and, optionally, cash."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import torch
@@ -12,10 +12,8 @@ from ctrsq.envs.base import Env
 from ctrsq.envs.constant import Constant
 from ctrsq.envs.portfolio.costs import asset_costs, starting_weights
 from ctrsq.envs.portfolio.limits import checked_groups, is_named, limited_weights
-from ctrsq.errors import CtrsqError, warn
-
-# The size from which a rate or a share was probably typed as a percentage.
-HUGE = {"mu": 2.0, "sigma": 3.0, "cash_rate": 0.5, "min_weight": 5.0, "max_weight": 5.0}
+from ctrsq.envs.units import check_units
+from ctrsq.errors import CtrsqError
 
 
 class Portfolio(Env):
@@ -129,7 +127,7 @@ class Portfolio(Env):
         self.returns = Constant(self.mu + cash)  # [holdings]
         self.loadings = Constant(torch.cat([loadings, loadings.new_zeros(len(cash), assets)]))
         if self._typed:
-            note_percentages(Portfolio.arguments(self) or {})
+            check_units(Portfolio.arguments(self) or {})
 
     def _name_holdings(self) -> list[str]:
         return [f"asset {i + 1}" for i in range(len(self.mu))] + ["cash"] * (
@@ -188,19 +186,6 @@ class Portfolio(Env):
 
     def terminal_reward(self, x: Tensor) -> Tensor:
         return x[:, 0]
-
-
-def note_percentages(arguments: Mapping[str, Any]) -> None:
-    for key, huge in HUGE.items():
-        if (given := arguments.get(key)) is None:
-            continue
-        values = checks.vector(key, [0, *given.values()] if isinstance(given, Mapping) else given)
-        # A weight may well go down to −5 for a levered portfolio, but hardly to −10.
-        shares = [value / 2 if value < 0 and key.endswith("weight") else value for value in values]
-        if max(map(abs, shares)) >= huge:
-            largest = max(values, key=abs)
-            kind = "a share of wealth" if key.endswith("weight") else "a fraction a year"
-            warn(f"{key} is {kind}, so {largest:g} is huge. 7% is 0.07.")
 
 
 def _correlation(corr: Any, assets: int) -> Tensor:

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from ctrsq.envs.constant import Constant
+from ctrsq.envs.quantiles import NORMALS, Quantiles
 
-REACH, LEVELS = 6.0, 2401  # a table of quantiles spans so many standard normals, at so many levels
 _CELLS = 2**15  # of the log return, over which its density is summed
 
 
@@ -30,9 +30,8 @@ class Kou(NamedTuple):
 
     def quantiles(self, deviation: float) -> np.ndarray:
         """Of a year's jumps plus a normal of this deviation, at the table's levels."""
-        normals = np.linspace(-REACH, REACH, LEVELS)
         if not self.intensity:
-            return deviation * normals
+            return deviation * NORMALS
         half = 9 * deviation + (30 + 2 * self.intensity) / min(self.up_rate, self.down_rate)
         width = 2 * half / _CELLS
         frequencies = 2 * np.pi * np.fft.rfftfreq(_CELLS, width)
@@ -40,7 +39,7 @@ class Kou(NamedTuple):
         transform = np.exp(self.exponent(-1j * frequencies) - variance * frequencies**2 / 2)
         masses = np.fft.fftshift(np.fft.irfft(transform)).clip(min=0)
         edges = (np.arange(_CELLS) - _CELLS / 2 + 0.5) * width
-        return np.interp(torch.special.ndtr(torch.tensor(normals)), masses.cumsum(), edges)
+        return np.interp(torch.special.ndtr(torch.tensor(NORMALS)), masses.cumsum(), edges)
 
 
 class KouJumps:
@@ -65,15 +64,13 @@ class KouJumps:
         ]
         self.noises = int(jumps.sum()) + shared.shape[1]
         self.means = [math.exp(asset.mu) for asset in assets]
-        self._tables, self._loadings = Constant(np.stack(tables, 1)), Constant(shared.T)
+        self._quantiles, self._loadings = Quantiles(np.stack(tables, 1)), Constant(shared.T)
         self._own = Constant(torch.eye(len(assets))[jumps])
 
     def growth(self, z: Tensor) -> Tensor:
         """Gross returns [B, assets] for standard normals [B, noises]."""
-        size, tables = len(self._own.value), self._tables.like(z)
-        place = (z[:, :size] @ self._own.like(z) + REACH) * ((LEVELS - 1) / (2 * REACH))
-        below = place.long().clamp(0, LEVELS - 2)
-        own = torch.lerp(tables.gather(0, below), tables.gather(0, below + 1), place - below)
+        size = len(self._own.value)
+        own = self._quantiles(z[:, :size] @ self._own.like(z))
         return torch.addmm(own, z[:, size:], self._loadings.like(z)).exp()
 
 

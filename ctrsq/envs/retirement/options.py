@@ -10,6 +10,7 @@ from ctrsq.envs.portfolio.env import _correlation
 from ctrsq.envs.portfolio.limits import limited_weights
 from ctrsq.envs.retirement.limits import WithdrawalLimits
 from ctrsq.envs.retirement.markets import Kou, KouJumps, Resampled
+from ctrsq.envs.units import check_units
 from ctrsq.errors import CtrsqError
 
 Arguments = dict[str, Any]  # the env's arguments
@@ -20,8 +21,6 @@ JUMP_KEYS = ("jump_intensity", "jump_up_chance", "jump_up_rate", "jump_down_rate
 KOU_KEYS = ("mu", "sigma", *JUMP_KEYS)
 READING_KEYS = ("column", "returns", "date_order", "decimal", "duplicates", "sheet", "encoding")
 FILE_KEYS = ("inflation", "start", "end", *READING_KEYS)
-# The size from which a rate a year can only be a percentage.
-HUGE = {"mu": 0.5, "sigma": 2.0, "cash_rate": 0.3, "fee": 0.1, "debt_spread": 0.5, "inflation": 0.5}
 
 
 class Assets(NamedTuple):
@@ -30,11 +29,8 @@ class Assets(NamedTuple):
 
 
 def rate(key: str, value: Any, **limits: float) -> float:
-    if abs(value := checks.number(key, value, **limits)) >= HUGE[key]:
-        raise CtrsqError(
-            f"{key} is a fraction a year, so it cannot be {value:g}. For {value:g}%, "
-            f"write {value / 100:g}."
-        )
+    value = checks.number(key, value, **limits)
+    check_units({key: value}, refuse=True, mu=0.5, sigma=2.0, cash_rate=0.3)  # all are real
     return value
 
 

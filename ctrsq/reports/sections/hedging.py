@@ -43,8 +43,9 @@ def hedging_section(
     caption = "The shares held after each step's trade, against the spot, on fresh paths."
     if env.cost:
         caption += " Purchases stop at the lower edge of the no-trade band, and sales at the upper."
+    kind = f" of the {env.option.direction}-and-out call" if env.option.direction else ""
     return [
-        page.heading("Price and hedge"),
+        page.heading(f"Price and hedge{kind}"),
         page.table(["hedge", "price", "mean costs paid"], [*rows, ["risk-neutral", neutral, ""]]),
         page.image(
             _profits(scores, figures, premium),
