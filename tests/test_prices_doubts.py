@@ -237,3 +237,51 @@ def test_unused_files_refuse_nothing(tmp_path):
     assert_same(read_prices(tmp_path, assets="A"), PRICES[["A"]])
     files = {"A": tmp_path / "A.csv", "C": tmp_path / "absent.csv"}
     assert_same(read_prices(files, assets="A"), PRICES[["A"]])
+
+
+AWKWARD = DATA.parent / "awkward"
+
+
+@pytest.mark.parametrize(
+    "labels",
+    [
+        ["Consumer Price Index", "Long Interest Rate", "PE10"],
+        ["Kuluttajahinnat", "Pitkä korko", "Arvostus"],
+    ],
+)
+def test_statistics_beside_an_index_are_named_under_any_label(source, labels):
+    frame = pd.read_csv(AWKWARD / "index_with_statistics.csv", index_col=0).drop(columns="Dividend")
+    with pytest.warns(CtrsqWarning) as caught:
+        read_prices(source(frame.set_axis(["Index", *labels], axis=1)))
+    told = " ".join(str(each.message) for each in caught)
+    assert all(repr(label) in told for label in labels) and "'Index'" not in told
+
+
+@pytest.mark.parametrize(
+    "footer", ["1985 - 2024,5%,5%", "10 Jahre,1%,2%\n5Y,1%,2%", "\n2015-24,1%,2%", "Moyenne,1%,2%"]
+)
+def test_averages_below_a_table_are_left_out(tmp_path, footer):
+    clean = AWKWARD / "yearly_returns.csv"
+    (tmp_path / "X.csv").write_text(clean.read_text() + footer)
+    for file in (tmp_path / "X.csv", AWKWARD / "yearly_returns_with_averages.csv"):
+        with pytest.warns(CtrsqWarning, match="has numbers but no date"):
+            prices = read_prices(file, returns="percent")
+        assert_same(prices, read_prices(clean, returns="percent"))
+
+
+@pytest.mark.parametrize("start", [1985, 2000])
+def test_the_return_of_the_starting_period_counts(start):
+    table = pd.read_csv(AWKWARD / "yearly_returns.csv").assign(Bills="2%")
+    history = History.of(table, start, cash_rate="Bills", returns="percent")
+    assert len(history) == 2026 - start
+    assert np.expm1(history.log_returns[0, 0]) == pytest.approx(
+        float(table["Stocks"][start - 1985][:-1]) / 100
+    )
+
+
+def test_a_code_for_a_missing_cash_rate_is_refused():
+    bills = pd.Series(2.0, PRICES.index).mask(PRICES.index == PRICES.index[5], -99.99)
+    with pytest.raises(CtrsqError, match="codes for missing values"):
+        History.of(PRICES, cash_rate=bills, cash_unit="percent")
+    with pytest.raises(CtrsqError, match="code for a missing value"):
+        Market.from_prices(PRICES, cash_rate=-99.99)

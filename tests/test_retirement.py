@@ -1,6 +1,7 @@
 """The retiree's markets, accounts and limits, the reference, and the 4% rule."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -156,6 +157,26 @@ def test_prices_give_every_twelve_months_in_real_terms(inflation, tmp_path):
     distances, nearest = torch.cdist(drawn, years).min(1)
     assert distances.max() < 1e-6 and len(nearest.unique()) == len(years)
     assert env.holdings == ["A", "B", "cash"] and not env.symmetric_noise
+
+
+AWKWARD = Path(__file__).parent / "data" / "awkward"
+
+
+@pytest.mark.parametrize(("scale", "shift"), [(1, 0), (0.01, 0), (0.01, 1), (1, -2.2)])
+def test_rates_of_inflation_are_not_taken_for_an_index(scale, shift):
+    rates = pd.read_csv(AWKWARD / "inflation_rates.csv", index_col=0) * scale + shift
+    with pytest.raises(CtrsqError, match="Inflation looks like rates"):
+        Retirement(prices=AWKWARD / "yearly_returns.csv", returns="percent", inflation=rates)
+
+
+@pytest.mark.filterwarnings("ignore:Past means")
+@pytest.mark.parametrize("as_index", [False, True])
+def test_inflation_beside_returns_may_be_rates_or_an_index(as_index):
+    table = pd.read_csv(AWKWARD / "yearly_returns.csv")
+    rates = pd.read_csv(AWKWARD / "inflation_rates.csv")["Inflation"]
+    table["Living"] = 100 * (1 + rates / 100).cumprod() if as_index else rates
+    env = Retirement(prices=table, returns="percent", inflation="Living", start=1986)
+    assert env.market.means[0] == pytest.approx(1.024, abs=1e-3)
 
 
 def test_your_own_means_replace_those_of_the_prices():

@@ -54,6 +54,8 @@ class History:
                 + _why_none_in_common(table)
             )
         periods = periods_per_year(kept.index)
+        if rates is not None and options.returns and rates.index[0] == kept.index[1]:
+            rates = pd.concat([rates[:1].set_axis(kept.index[:1]), rates])  # prices start earlier
         cash = None if rates is None else _known_rates(rates, kept.index)
         history = cls(kept, _clock(table.index, kept.index, periods), periods, cash)
         if len(kept) < len(table):

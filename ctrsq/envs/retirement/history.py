@@ -8,16 +8,19 @@ import numpy as np
 import pandas as pd
 
 from ctrsq.errors import CtrsqError, warn
+from ctrsq.reading.prices.files import find_assets
 from ctrsq.reading.prices.frequency import YEAR
 from ctrsq.reading.prices.options import Options
 from ctrsq.reading.prices.rates import column_name
 from ctrsq.reading.prices.read import read_period
+from ctrsq.reading.prices.series import read_quotes
 from ctrsq.reading.prices.times import Period, show_date
 
 FEWEST_YEARS = 4
 NEAR = pd.Timedelta(days=5)  # within which a date counts as a year after another
 INDEX_AGE = pd.Timedelta(days=100)  # after which a price index is no longer known, at the least
 WILDEST_INFLATION = 0.5  # in a year, up or down in the logarithm
+LOWEST_INDEX = 50.0  # a series that stays below this and often falls holds rates
 
 
 class YearlyReturns(NamedTuple):
@@ -88,14 +91,29 @@ def _price_index(prices: Any, inflation: Any, options: Options) -> pd.Series:
         source = inflation.to_frame() if isinstance(inflation, pd.Series) else inflation
         options = Options(date_order=options.date_order, decimal=options.decimal)
     try:
-        table = read_period(source, options, Period())
+        found = find_assets(source, options)
+        quotes = [read_quotes(name, own, options, Period()) for name, own in found.items()]
+        if len(found) > 1:
+            raise CtrsqError(f"It has several columns: {', '.join(found)}.")
+        if not _are_rates(quotes[0].values.dropna()):
+            options = replace(options, returns=False)
+        elif not options.returns:  # beside returns, they are those of each period
+            raise CtrsqError(
+                f"{quotes[0].asset} looks like rates, as it is small and does not keep rising. "
+                "Give the index's level, or the mean rate as one number, such as 0.025."
+            )
+        return (
+            read_period(source, replace(options, assets=list(found)), Period()).iloc[:, 0].dropna()
+        )
     except CtrsqError as error:
         raise CtrsqError(
             f"inflation must be a rate, or a column or a file with a price index. {error}"
         ) from error
-    if table.shape[1] > 1:
-        raise CtrsqError(f"inflation must hold one price index, not {', '.join(table.columns)}.")
-    return table.iloc[:, 0].dropna()
+
+
+def _are_rates(values: pd.Series) -> bool:
+    yearly = values.groupby(values.index.year).last()
+    return values.median() < LOWEST_INDEX and (yearly.diff()[1:] <= 0).mean() > 0.15
 
 
 def _known(index: pd.Series, dates: pd.Index) -> np.ndarray:
@@ -108,9 +126,16 @@ def _known(index: pd.Series, dates: pd.Index) -> np.ndarray:
             f"and is not known on {known.isna().sum():,} of the prices' dates. Give a longer "
             "series, or leave those dates out with env.start or env.end."
         )
-    if np.abs(np.log(_yearly(known.to_frame()))).max() > WILDEST_INFLATION:
+    rises = np.log(_yearly(known.to_frame()))
+    if np.abs(rises).max() > WILDEST_INFLATION:
         raise CtrsqError(
             f"inflation moves by more than half in a year, so {index.name} looks like a rate. "
             "Give the level of a price index, or one number."
+        )
+    low = index.max() < LOWEST_INDEX and not (index == 1).any()  # as rates that only rose are
+    if low or not 0.005 < rises.mean() < 0.15:
+        warn(
+            f"{index.name} was read as inflation of {np.expm1(rises.mean()):.1%} a year. If that "
+            "is wrong, give the level of a price index, or one rate as a number."
         )
     return known.to_numpy()

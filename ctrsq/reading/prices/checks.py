@@ -1,14 +1,17 @@
 """Doubts about the numbers of a price table."""
 
+import re
+
 import numpy as np
 import pandas as pd
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.reading.prices.frequency import HOLE
+from ctrsq.reading.prices.frequency import HOLE, YEAR
 from ctrsq.reading.prices.header import bar_extremes
 from ctrsq.reading.prices.options import remedy
 from ctrsq.reading.prices.series import Quotes
 from ctrsq.reading.prices.times import show_date
+from ctrsq.reading.prices.words import names_a_statistic
 
 JUMP = 1.9  # just under a two-for-one split
 STALE = 5  # equal prices in a row, or twice as many where they may be chance
@@ -41,6 +44,43 @@ def refuse_unknown_fields(prices: pd.DataFrame, name: str) -> None:
                 f"{name}: {', '.join(four.columns)} look like the open, high, low and close of "
                 f"one asset. {remedy('column', 'NAME')} If they are assets, list them in assets."
             )
+
+
+def report_statistics(prices: pd.DataFrame, name: str, by_numbers: bool) -> None:
+    """Columns whose labels or moves are those of some other figure than a price."""
+    doubts = _unlike_prices(prices) if by_numbers else {}
+    doubts |= {asset: "has the label of one" for asset in prices if names_a_statistic(asset)}
+    if doubts:
+        warn(
+            f"{name}: {', '.join(map(repr, list(doubts)[:10]))} were read as prices, but may be "
+            f"other figures: {_listed([f'{asset} {why}' for asset, why in doubts.items()])}. "
+            "List the assets to keep in assets."
+        )
+
+
+def _unlike_prices(prices: pd.DataFrame) -> dict[str, str]:
+    logs = np.log(prices.dropna()[-2000:])
+    if len(logs) < 12 or not 1 < logs.shape[1] <= MOST_COMPARED:
+        return {}
+    levels = prices.median()
+    moves, years = logs.diff()[1:], (logs.index[-1] - logs.index[0]) / YEAR
+    spread, trend, covariance = moves.std(), moves.sum() / years, moves.cov()
+    doubts = {}
+    for asset in prices:
+        column, larger = prices[asset], levels > 3 * levels[asset]
+        # The larger columns that it follows, or follows inversely, but for a slow drift.
+        sign = np.sign(covariance[asset])
+        rest = spread**2 + spread[asset] ** 2 - 2 * covariance[asset].abs()
+        drifts = (sign * trend - trend[asset]).abs() > 0.015
+        if (bases := larger & drifts & (rest < 0.04 * spread**2)).any():
+            doubts[asset] = f"moves as a ratio with {bases.idxmax()}"
+        elif re.fullmatch(r"[A-Z]{1,5}([.=-]\w+)?", asset):  # a ticker
+            continue
+        elif years > 1 and 0 < spread[asset] * (len(moves) / years) ** 0.5 < 0.015:
+            doubts[asset] = "is as smooth as an index of consumer prices"
+        elif column.min() < 8 and column.max() < 20 and levels.max() > 50:
+            doubts[asset] = "is as small as an interest rate"
+    return doubts
 
 
 def report_gaps(prices: pd.DataFrame, blank_days: pd.Index) -> None:

@@ -19,7 +19,6 @@ from ctrsq.reading.prices.words import (
 from ctrsq.reading.tables import Table
 from ctrsq.reading.tables.words import fold
 
-YIELD = r"(?<!high)(?:yield|yld|rendite|rendement)$"  # High Yield is a kind of bond
 BAR = {"open", "high", "low"}
 FUND_STYLES = ("value", "low", "high", "dividend", "totalreturn")  # fields that also name funds
 
@@ -203,12 +202,7 @@ def _report_fields(table: Table, columns: list[Column], left_out: list[str]) -> 
         if label[: cut.start()] in assets
     }
     repeats = Counter(endings.values())
-    doubted = [
-        label
-        for label in whole
-        if repeats[endings.get(label, "")] > 1 or re.search(YIELD, fold(label))
-    ]
-    if doubted:
+    if doubted := [label for label in whole if repeats[endings.get(label, "")] > 1]:
         warn(
             f"{table.name}: {', '.join(map(repr, doubted[:10]))} were read as prices, but their "
             "names suggest other figures, such as yields. List the assets to keep in assets."

@@ -19,7 +19,7 @@ from ctrsq.reading.prices.times import Period, show_date
 from ctrsq.reading.tables import read_tables
 
 UNITS = {"percent": 100.0, "fraction": 1.0}
-MOST_RATE = 1.0  # a year
+LEAST_RATE, MOST_RATE = -0.09, 1.0  # a year
 
 
 def is_series(cash_rate: Any) -> bool:
@@ -59,11 +59,11 @@ def read_rates(cash_rate: Any, unit: str | None, prices: Any, options: Options) 
                 f"be percentages or fractions a year. {remedy('cash_unit', *UNITS)}"
             )
         rates /= UNITS[unit]
-    if rates.abs().max() > MOST_RATE:
-        day = rates.abs().idxmax()
+    if (absurd := ~rates.between(LEAST_RATE, MOST_RATE)).any():
+        day = absurd.idxmax()
         raise CtrsqError(
             f"The cash rate {name!r} is {rates[day]:.0%} a year on {show_date(day)}. It must hold "
-            "rates and not prices, in the unit that cash_unit gives."
+            "rates in the unit that cash_unit gives, and no prices or codes for missing values."
         )
     return rates
 

@@ -84,7 +84,7 @@ def read_period(
         raise CtrsqError("There are dates but no prices.")
     every_day = join_periods(every_day)
     if options.returns:
-        every_day = period.of(growth.compound(every_day))
+        every_day = growth.compound(every_day)  # from the period before the first that is used
     prices = every_day.dropna(how="all")
     prices.index = pd.DatetimeIndex(prices.index, freq=None, name="Date").as_unit("us")
     listings = {asset: listings[asset] for asset in prices}
@@ -133,8 +133,11 @@ def _check(
     options: Options,
 ) -> None:
     fields = {asset: field_of(labels[asset]) for asset, own in listings.items() if own.field}
-    if not options.returns and options.assets is None and not fields:
-        checks.refuse_unknown_fields(prices, listings[prices.columns[0]].table.name)
+    if options.assets is None and not fields:
+        name = listings[prices.columns[0]].table.name
+        if not options.returns:
+            checks.refuse_unknown_fields(prices, name)
+        checks.report_statistics(prices, name, by_numbers=not options.returns)
     raw = [asset for asset, kind in fields.items() if kind not in (Field.ADJUSTED, Field.RETURN)]
     if raw and Field.ADJUSTED in fields.values():
         warn(f"Only some assets have adjusted closes. These may lack dividends: {', '.join(raw)}.")

@@ -17,6 +17,7 @@ from ctrsq.reading.tables.dates import resolve, spell
 from ctrsq.reading.tables.words import fold
 
 TITLE_ROWS = 100
+SPAN = r"\d{4}\D+\d{4}|^\d\d?[ -]?[^\W\d]+\D*$"  # such as 1985-2024 or 10 years, beside an average
 
 
 def find_body(table: Table) -> Table | None:
@@ -107,7 +108,9 @@ def _end_of_table(table: Table, column: int, prices: list[int], dated: np.ndarra
         elif values == header and (titled != position - 1 or position > last):
             continue  # joined files repeat their header
         elif values != header and any(map(is_number, values)):
-            if position < last or re.match(r"\d|\w+\.? \d\d?,", cell):
+            next_row = position > last and table.rows[position] == table.rows[position - 1] + 1
+            attached = next_row and dated[position - 1] and not re.search(SPAN, cell)
+            if position < last or (attached and re.match(r"\d|\w+\.? \d\d?,", cell)):
                 problem = f"{cell[:40]!r} is not a date" if cell else "the date is missing"
                 raise CtrsqError(f"{table.where(position)}: {problem}.")
             if all(map(is_number, values)):

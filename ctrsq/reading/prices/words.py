@@ -68,6 +68,10 @@ FIELD_WORDS = {
 }
 FIELDS = {word: field for field, text in FIELD_WORDS.items() for word in folded_words(text)}
 FIELDS |= dict.fromkeys(CRSP_PRICES, Field.PRICE) | dict.fromkeys(TOTAL_RETURNS, Field.RETURN)
+STATISTICS = (  # High Yield is a kind of bond
+    r"(?<!high )(?<!high)(?:yield|yld|rendite|rendement|zins|zinsen|zinssatz|金利|利率)$"
+    r"|\b(?:rate|ratio|cpi|cape|p ?e ?\d+|inflation|taux|tasa|taxa|tasso|kgv)\b"
+)
 CURRENCIES = "USD|EUR|GBP|GBX|JPY|CHF|CAD|AUD|CNY|HKD|INR|SEK|NOK|DKK|PLN|BRL|KRW|[$€£¥₹]"
 
 
@@ -89,6 +93,10 @@ def field_of(label: str) -> Field | None:
 
 def is_known_label(label: str) -> bool:
     return is_date_label(label) or fold(label) in ASSET_WORDS or field_of(label) is not None
+
+
+def names_a_statistic(label: str) -> bool:
+    return re.search(STATISTICS, re.sub(r"[\W_]+", " ", label.casefold()).strip()) is not None
 
 
 def is_unit(label: str) -> bool:
