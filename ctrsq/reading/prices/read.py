@@ -133,9 +133,9 @@ def _check(
     options: Options,
 ) -> None:
     fields = {asset: field_of(labels[asset]) for asset, own in listings.items() if own.field}
-    if options.assets is None and not fields:
+    if options.assets is None:
         name = listings[prices.columns[0]].table.name
-        if not options.returns:
+        if not options.returns and not fields:
             checks.refuse_unknown_fields(prices, name)
         checks.report_statistics(prices, name, by_numbers=not options.returns)
     raw = [asset for asset, kind in fields.items() if kind not in (Field.ADJUSTED, Field.RETURN)]
