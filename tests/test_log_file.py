@@ -277,3 +277,70 @@ def test_a_letter_in_another_encoding_does_not_split_an_episode(tmp_path, frame,
     lines[before] = lines[before].replace("é".encode(), b"\xe9", 1)
     (tmp_path / "log.csv").write_bytes(b"\n".join(lines))
     assert_same(read_log(tmp_path / "log.csv", 2, 1), log)
+
+
+def tank(feedback=0.0, memory=0.0, episodes=150):
+    """Ten steps an episode, with an action in the last row too."""
+    random, x, a, rows = np.random.default_rng(0), np.ones(episodes), 0, []
+    for step in range(11):
+        a = memory * a - feedback * x + random.normal(size=episodes)
+        row = {"episode": range(episodes), "t": step / 10, "x0": x, "a0": a, "reward": -a * a / 2}
+        rows.append(pd.DataFrame(row))
+        x = x + 0.1 * a + 0.1 * random.normal(size=episodes)
+    return pd.concat(rows).sort_values(["episode", "t"], ignore_index=True)
+
+
+def read_tank(frame, **options):
+    log = read_log(frame, 1, 1, horizon=1, **options)
+    log.reward[log.starts[1:] - 1] = np.nan
+    return log
+
+
+@pytest.mark.parametrize("policy", [{}, {"feedback": 8}, {"memory": 0.9}])
+@pytest.mark.parametrize("late", [["a0", "reward"], ["a0"], ["reward"]])
+@pytest.mark.parametrize("placeholder", [0, np.nan])
+def test_what_is_a_row_late_is_moved_up_and_feedback_is_not(policy, late, placeholder):
+    frame = tank(**policy)
+    clean = read_tank(frame)
+    frame[late] = frame.groupby("episode")[late].shift(fill_value=placeholder)
+    with pytest.warns(CtrsqWarning, match="moved up a row"):
+        assert_same(read_tank(frame), clean)
+
+
+def test_late_actions_with_no_placeholder_are_refused():
+    with pytest.raises(CtrsqError, match="next row's action explains each move"):
+        read_tank(tank().assign(a0=lambda frame: frame["a0"].shift(fill_value=0)))
+
+
+@pytest.mark.parametrize("clock", ["even", "next time", "length", "dates"])
+def test_a_log_of_transitions_is_read_as_its_episodes(clock):
+    frame = tank()
+    frame["t"] **= 1 + (clock in ("next time", "length"))
+    clean, after = read_tank(frame), frame.groupby("episode").shift(-1)
+    extra = {
+        "next time": {"bis": after["t"]},
+        "length": {"dauer": after["t"] - frame["t"]},
+        "dates": {
+            "t": pd.Timestamp("2024-01-01") + pd.to_timedelta((10 * frame["t"]).round(), "D")
+        },
+    }
+    rows = frame.assign(danach=after["x0"], **extra.get(clock, {})).dropna()
+    found = read_tank(rows.sample(frac=1), time_unit="episode" if clock == "dates" else None)
+    for name, expected in vars(clean).items():
+        np.testing.assert_allclose(getattr(found, name), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("key", "value", "rows"),
+    [
+        ("x0", -999, [27]),
+        ("x0", 935, [27]),
+        ("a0", 9999, [27]),
+        ("reward", -99.99, range(27, 900, 5)),
+    ],
+)
+def test_a_stray_number_is_refused_with_its_row(key, value, rows):
+    frame = tank()
+    frame.loc[rows, key] = value
+    with pytest.raises(CtrsqError, match=rf"row 28 \(episode 2\): {key} is {value}, but"):
+        read_tank(frame)

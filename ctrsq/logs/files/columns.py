@@ -66,8 +66,8 @@ def _mapped(roles: list[Role], columns: Mapping[str, str | None]) -> list[Role]:
     return mapped
 
 
-def find_columns(table: Table, roles: list[Role]) -> tuple[Table, dict[str, int]]:
-    """The table below its header, and the position of each column that the log uses."""
+def find_columns(table: Table, roles: list[Role]) -> tuple[Table, dict[str, int], list[int]]:
+    """The table below its header, the position of each role's column, and those of the others."""
     place = table.name
     if not table.header:
         known = [
@@ -94,7 +94,8 @@ def find_columns(table: Table, roles: list[Role]) -> tuple[Table, dict[str, int]
         for role in roles
     }
     uses = Counter(i for positions in found.values() for i in positions)
-    unused = [label for i, label in enumerate(header) if i not in uses and not _is_index(label)]
+    others = [i for i, label in enumerate(header) if i not in uses and not _is_index(label)]
+    unused = [header[i] for i in others]
     optional = roles[-1].labels in (["reward"], [None])
     needed = roles[:-1] if optional else roles
     rewardless = not found["reward"] and bool(roles[-1].near)
@@ -119,8 +120,13 @@ def find_columns(table: Table, roles: list[Role]) -> tuple[Table, dict[str, int]
         if labels:
             raise refuse(fault.format(", ".join(labels)))
     positions = {key: own[0] for key, own in found.items() if own}
-    _report(table.name, {k: header[i] for k, i in positions.items() if not exact[k]}, unused)
-    return table, positions
+    if guessed := [f"{header[i]!r} for {key}" for key, i in positions.items() if not exact[key]]:
+        rate = " A reward is a rate per unit of time." * bool(
+            found["reward"] and not exact["reward"]
+        )
+        listed = ", ".join(guessed)
+        warn(f"{table.name}: took {listed}.{rate} The option columns confirms or changes that.")
+    return table, positions, others
 
 
 def _labelled(header: list[str], role: Role) -> list[int]:
@@ -143,13 +149,3 @@ def _is_index(label: str) -> bool:
 
 def _resembles_reward(label: str) -> bool:
     return difflib.SequenceMatcher(None, fold(label), "reward").ratio() > 0.82
-
-
-def _report(name: str, guessed: dict[str, str], unused: list[str]) -> None:
-    if guessed:
-        listed = ", ".join(f"{label!r} for {key}" for key, label in guessed.items())
-        rate = " A reward is a rate per unit of time." if "reward" in guessed else ""
-        warn(f"{name}: took {listed}.{rate} The option columns confirms or changes that.")
-    if unused:
-        more = f" and {len(unused) - 20} more" if len(unused) > 20 else ""
-        warn(f"{name}: these columns are not used: {', '.join(map(repr, unused[:20]))}{more}.")

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from ctrsq.errors import CtrsqError, warn
+from ctrsq.logs.files import mending
+from ctrsq.logs.files.records import Records
 from ctrsq.storage import atomic
 
 if TYPE_CHECKING:  # Arrow and pandas load only when a log is read or written
@@ -78,17 +80,22 @@ def read_log(
     records = _read_records(source, roles, clock)
     records.require_finite(["t", *states])
     order = np.lexsort((records.numbers["t"], records.episode))
-    last = np.append(np.diff(records.episode[order]) != 0, True)
-    _refuse_repeated_times(records, order, last)
+    _refuse_repeated_times(records, order)
     _refuse_backward_time(records, actions)
-    acting = np.empty(len(order), dtype=bool)
-    acting[order] = ~last
-    rewarded = "reward" in records.numbers
-    records.require_finite([*actions, "reward"] if rewarded else actions, acting)
-    order, last = _without_single_rows(records, order, last)
+    records.take(order)
+    mending.add_final_states(records, states, actions, horizon, time_unit)
+    if unused := list(map(repr, records.others)):
+        more = f" and {len(unused) - 20} more" if len(unused) > 20 else ""
+        warn(f"{records.name}: these columns are not used: {', '.join(unused[:20])}{more}.")
+    _drop_single_rows(records)
+    mending.align(records, states, actions)
+    last = records.last
+    held = [*actions, "reward"] if "reward" in records.numbers else actions
+    records.require_finite(held, ~last)
+    mending.refuse_strays(records, states, held)
 
     def gather(names: list[str]) -> np.ndarray:
-        return np.stack([records.numbers.pop(name)[order] for name in names], axis=1)
+        return np.stack([records.numbers.pop(name) for name in names], axis=1)
 
     a = gather(actions)
     if records.stretched and np.isfinite(a[last]).all():
@@ -99,8 +106,8 @@ def read_log(
         )
     a[last] = np.nan
     starts = np.append(0, np.flatnonzero(last) + 1).astype(np.int64)
-    reward = records.numbers["reward"][order] if rewarded else None
-    return TrajectoryLog(starts, records.numbers["t"][order], gather(states), a, reward)
+    t, reward = records.numbers["t"], records.numbers.get("reward")
+    return TrajectoryLog(starts, t, gather(states), a, reward)
 
 
 def write_log(path: str | os.PathLike[str], log: TrajectoryLog) -> None:
@@ -141,33 +148,9 @@ def _named_columns(log: TrajectoryLog) -> dict[str, np.ndarray]:
     return columns if log.reward is None else columns | {"reward": log.reward}
 
 
-@dataclass(frozen=True)
-class _Records:
-    """A log's columns in the order of the file."""
-
-    name: str
-    rows: np.ndarray
-    episode: np.ndarray  # positions in `ids`
-    ids: list[str]
-    numbers: dict[str, np.ndarray]
-    stretched: bool  # whether the times are dates, scaled so that the last is the horizon
-
-    def error(self, position: int, problem: str) -> CtrsqError:
-        episode = self.ids[self.episode[position]]
-        return CtrsqError(f"{self.name}, row {self.rows[position]} (episode {episode}): {problem}")
-
-    def require_finite(self, names: list[str], among: np.ndarray | bool = True) -> None:
-        for name in names:
-            values = self.numbers[name]
-            if len(bad := np.flatnonzero(~np.isfinite(values) & among)):
-                fault = "missing or NaN" if np.isnan(values[bad[0]]) else "infinite"
-                rule = "" if among is True else " Only an episode's last row may go without it."
-                raise self.error(bad[0], f"{name} is {fault}.{rule}")
-
-
 def _read_records(
     source: "str | os.PathLike[str] | pd.DataFrame", roles: "list[Role]", clock: "DateOptions"
-) -> _Records:
+) -> Records:
     import pandas as pd
 
     from ctrsq.logs.files.columns import find_columns
@@ -175,14 +158,14 @@ def _read_records(
 
     if isinstance(source, str | os.PathLike):
         limits = SizeLimits(megabytes=4000, rows=50_000_000, cells=400_000_000)
-        table, *others = read_tables(Path(source).expanduser(), limits)
-        if others:
+        table, *sheets = read_tables(Path(source).expanduser(), limits)
+        if sheets:
             warn(f"Only the first sheet was read: {table.name}.")
     elif isinstance(source, pd.DataFrame):
         table = table_from_frame(source, "the DataFrame")
     else:
         raise CtrsqError(f"A log is a path or a DataFrame, not a {type(source).__name__}.")
-    table, columns = find_columns(table, roles)
+    table, columns, unused = find_columns(table, roles)
     table = table.keep(table.has_number())  # not comments, footers or repeated headers
     table.refuse_overflow()
     if not len(table):
@@ -195,7 +178,10 @@ def _read_records(
     for key, column in columns.items():
         numbers[key] = NumberColumn(table, column, table.header[-1][column], remedy).read()
     stretched = dated and clock.time_unit in (None, "episode")
-    return _Records(table.name, table.rows, episode, ids, numbers, stretched)
+    labels = table.header[-1]
+    others = {labels[i]: NumberColumn(table, i, labels[i], remedy) for i in unused}
+    places = np.arange(len(table))
+    return Records(table.name, table.rows, places, episode, ids, numbers, others, stretched)
 
 
 def _number_episodes(table: "Table", column: int) -> tuple[np.ndarray, list[str]]:
@@ -209,15 +195,15 @@ def _number_episodes(table: "Table", column: int) -> tuple[np.ndarray, list[str]
     return np.argsort(order)[codes], [ids[i] for i in order]
 
 
-def _refuse_repeated_times(records: _Records, order: np.ndarray, last: np.ndarray) -> None:
-    t = records.numbers["t"]
-    if len(repeats := np.flatnonzero((np.diff(t[order]) == 0) & ~last[:-1])):
+def _refuse_repeated_times(records: Records, order: np.ndarray) -> None:
+    t, within = records.numbers["t"], np.diff(records.episode[order]) == 0
+    if len(repeats := np.flatnonzero((np.diff(t[order]) == 0) & within)):
         first, second = order[repeats[0] : repeats[0] + 2]
         problem = f"the time stamp t = {t[first]} is repeated from row {records.rows[first]}."
         raise records.error(second, problem)
 
 
-def _refuse_backward_time(records: _Records, actions: list[str]) -> None:
+def _refuse_backward_time(records: Records, actions: list[str]) -> None:
     """A step back is a fault in a file that is otherwise in order. Other files get sorted."""
     t = records.numbers["t"]
     within = np.diff(records.episode) == 0
@@ -235,15 +221,13 @@ def _refuse_backward_time(records: _Records, actions: list[str]) -> None:
         warn(f"{records.name} is in reverse order, but not at row {row}. Check that time stamp.")
 
 
-def _without_single_rows(
-    records: _Records, order: np.ndarray, last: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    single = last & np.append(True, last[:-1])
+def _drop_single_rows(records: Records) -> None:
+    single = records.first & records.last
     if single.all():
         raise CtrsqError(f"{records.name} has no transition: every episode has a single row.")
     if single.any():
         warn(
             f"{records.name}: {single.sum()} episode(s) of a single row were left out, "
-            f"the first at row {records.rows[order[single]].min()}."
+            f"the first at row {records.rows[single].min()}."
         )
-    return order[~single], last[~single]
+        records.take(~single)
