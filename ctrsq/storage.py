@@ -1,23 +1,31 @@
 """Atomic writes, and tensor files that carry a format version and hold no code."""
 
+import io
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 from zipfile import ZipFile
 
 import torch
 
 from ctrsq.errors import CtrsqError
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 FORMAT_VERSION = 2  # of a run's files
-FORMULA_STARTS = ("=", "+", "-", "@")
 
 Summary = dict[str, Any]  # what a summary.json holds
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    """The system names no file when a disk is full."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno and not error.filename:
+            error.filename = str(path)
+        raise
 
 
 @contextmanager
@@ -25,12 +33,18 @@ def atomic(path: Path) -> Iterator[Path]:
     """Yield a scratch path that replaces `path` once the block has written it whole."""
     scratch = path.with_name(f".{path.name}.partial")
     try:
-        yield scratch
-        with scratch.open("rb+") as file:
-            os.fsync(file.fileno())
+        with writing(path):
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def write_bytes(path: Path, content: bytes) -> None:
+    with atomic(path) as scratch:
+        scratch.write_bytes(content)
 
 
 def write_text(path: Path, text: str) -> None:
@@ -38,17 +52,10 @@ def write_text(path: Path, text: str) -> None:
         scratch.write_text(text, encoding="utf-8")
 
 
-def write_csv(path: Path, table: "pd.DataFrame", index: bool = True) -> None:
-    """A column's name that a spreadsheet would run as a formula gains an apostrophe."""
-    names = [f"'{name}" if name.lstrip().startswith(FORMULA_STARTS) else name for name in table]
-    text = table.to_csv(header=names, index=index, lineterminator="\n")
-    mark = "" if text.isascii() else "\ufeff"  # without which Excel assumes a local code page
-    write_text(path, mark + text)
-
-
 def save(path: Path, kind: str, content: dict[str, Any]) -> None:
-    with atomic(path) as scratch, scratch.open("wb") as file:
-        torch.save({"kind": kind, "format_version": FORMAT_VERSION, **content}, file)
+    buffer = io.BytesIO()  # PyTorch would turn a failed write into an error of its own
+    torch.save({"kind": kind, "format_version": FORMAT_VERSION, **content}, buffer)
+    write_bytes(path, buffer.getvalue())
 
 
 def read(path: Path, kind: str) -> dict[str, Any]:

@@ -67,7 +67,11 @@ def test_a_hedge_is_not_scored_on_a_state_that_means_something_else(run):
 def test_an_older_run_gets_a_table_and_a_far_state_a_warning(capsys):
     assert main(["act", f"run={OLD_RUNS / 'structured'}", "state.wealth=1e6"]) == 0
     out, err = capsys.readouterr()
-    assert "wealth = 1000000" in out and "asset 2" in out and "extrapolates" in err
+    assert (
+        "wealth = 1000000" in out
+        and "asset 2" in out
+        and "extrapolates: at t = 0, wealth = 1e+06" in err
+    )
 
 
 @pytest.mark.parametrize(
@@ -76,6 +80,7 @@ def test_an_older_run_gets_a_table_and_a_far_state_a_warning(capsys):
         ("state.spott=1", "Did you mean state.spot?"),
         ("state.spot=high", "state.spot must be a finite number"),
         ("state=[1,2]", "all of spot, position, gains"),
+        ("state.spot=1e39", "no finite action"),
         ("t=1", "t must lie between"),
     ],
 )

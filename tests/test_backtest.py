@@ -1,5 +1,6 @@
 import json
 import math
+import threading
 from functools import partial
 
 import numpy as np
@@ -262,3 +263,11 @@ def test_blocks_widen_the_interval_of_a_persistent_series():
 
     assert spread(performance.block_length(4000)) == pytest.approx(1000**-0.5, rel=0.12)
     assert spread(1) == pytest.approx(4000**-0.5, rel=0.12)
+
+
+def test_a_worker_ends_once_its_parent_has_gone(monkeypatch):
+    parents, ended = iter([7, 1]), threading.Event()
+    monkeypatch.setattr("os.getppid", lambda: next(parents))
+    monkeypatch.setattr("os._exit", lambda status: ended.set())
+    walk._end_with(7)
+    assert not ended.wait(0.1) and ended.wait(5)

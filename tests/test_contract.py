@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import warnings
 
 import numpy as np
 import pytest
@@ -205,3 +206,14 @@ def test_a_plain_sde_that_draws_its_own_noise_is_warned_of_and_still_runs():
     env.drift = lambda t, x, a: a + torch.randn_like(x)
     with pytest.warns(ctrsq.errors.CtrsqWarning, match="drift draws random"):
         assert Simulator(env).noise_size == 1
+
+
+def test_a_held_state_that_no_action_moves_is_noted():
+    class Till(Shop):
+        def next_state(self, t, x, a, dt, z):
+            return torch.cat([a, x[:, 1:] + z[:, :1]], 1)
+
+    with warnings.catch_warnings(action="error"):
+        Simulator(Till(held=[0]))
+    with pytest.warns(CtrsqWarning, match="state cash holds the action a0, but .* no action moves"):
+        Simulator(Till(held=[1], state_names=["stock", "cash"]))

@@ -6,6 +6,7 @@ import sys
 import warnings
 from html.parser import HTMLParser
 
+import pandas as pd
 import pytest
 import torch
 from tensorboard.backend.event_processing.data_provider import MultiplexerDataProvider
@@ -17,7 +18,8 @@ from tensorboard.plugins.hparams.backend_context import Context
 
 import ctrsq
 from ctrsq.cli import messages
-from ctrsq.reports import fonts, plots, terminal, wording
+from ctrsq.reports import fonts, page, plots, terminal, wording
+from ctrsq.reports.csv_file import write_csv
 from ctrsq.reports.tensorboard import Dashboard
 from ctrsq.runs.job import Job
 from ctrsq.runs.loop import run_job
@@ -169,3 +171,20 @@ def test_a_name_that_no_font_has_is_spelled_out_with_a_warning(monkeypatch):
     with pytest.warns(ctrsq.CtrsqWarning, match="No installed font has 株") as caught:
         assert drawn("A株\x1b") == r"A\u682a\x1b"
     assert len(caught) == 1
+
+
+def test_a_failed_plot_costs_nothing_else(tmp_path, monkeypatch):
+    monkeypatch.setattr("ctrsq.reports.plots.figure", None)
+    with pytest.warns(ctrsq.CtrsqWarning, match="could not be made, but the results are kept"):
+        result = train(ctrsq.Portfolio(steps=2), run_dir=tmp_path)
+    assert (tmp_path / "summary.json").exists()
+    assert "Settings" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert ctrsq.load(tmp_path).value == result.policy.value
+
+
+def test_a_control_character_reaches_no_file(tmp_path):
+    name = "A\x1b[31mB"
+    write_csv(tmp_path / "table.csv", pd.DataFrame({name: [1]}))
+    page.write_page(tmp_path / "page.html", name, [page.table([name], [[name]])])
+    for file in tmp_path.iterdir():
+        assert "\x1b" not in file.read_text() and r"A\x1b[31mB" in file.read_text()

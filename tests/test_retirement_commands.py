@@ -134,3 +134,12 @@ def test_a_log_and_gymnasium_keep_to_the_limits():
     batch.reset(seed=0)
     rewards = [batch.step(np.array([[1.0, -1], [-1, -1]]))[1] for _ in range(2)]
     np.testing.assert_allclose(rewards, [[60, 35], [40 - 2, 35]])
+
+
+@pytest.mark.parametrize(
+    ("key", "message"), [("t=2.5", "whole years"), ("state.wealth=1e39", "no finite action")]
+)
+def test_act_refuses_what_has_no_answer(run, capsys, key, message):
+    assert main(["act", f"run={run}", "format=json", key]) == 2
+    out, err = capsys.readouterr()
+    assert message in err and not out

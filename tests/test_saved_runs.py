@@ -2,12 +2,15 @@
 
 import json
 import math
+import shutil
 import warnings
+from pathlib import Path
 
 import pytest
 import torch
 
 import ctrsq
+from ctrsq import storage
 from ctrsq.cli.main import main
 from ctrsq.references import find_reference
 from ctrsq.rollout import State
@@ -144,3 +147,19 @@ def test_evaluate_heeds_a_change_wherever_it_is_written(
     result = evaluate(run, tmp_path / "out", f"-cd={conf}", *arguments.format(conf=conf).split())
     assert (jobs[0].env.mu[0], jobs[0].env.steps, jobs[0].risk.alpha) == (drift, steps, alpha)
     assert result["changes"]
+
+
+def test_resume_writes_a_damaged_policy_again(run, tmp_path):
+    folder = shutil.copytree(run.folder, tmp_path / "run")
+    (folder / "policy.pt").write_bytes((folder / "policy.pt").read_bytes()[:500])
+    with pytest.warns(ctrsq.CtrsqWarning, match="written again"):
+        resumed = ctrsq.train(ctrsq.Portfolio(steps=50), MV, eval_paths=256, resume=folder)
+    assert resumed.summary["objective"] == run.summary["objective"]
+    assert torch.equal(ctrsq.load(folder).act(0.5, [[1.1]]), run.policy.act(0.5, [[1.1]]))
+
+
+@pytest.mark.skipif(not Path("/dev/full").exists(), reason="it needs a device that is always full")
+def test_a_full_disk_is_named(tmp_path):
+    (tmp_path / ".policy.pt.partial").symlink_to("/dev/full")
+    with pytest.raises(OSError, match=r"No space left.*policy\.pt'"):
+        storage.save(tmp_path / "policy.pt", "policy", {"weights": torch.zeros(10_000)})

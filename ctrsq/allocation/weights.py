@@ -1,5 +1,6 @@
 """What a portfolio policy holds at one time and wealth, in the user's own money."""
 
+import math
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from ctrsq.envs import Env, Portfolio, Weights
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.models import Policy
 from ctrsq.risk import RiskMeasure
+from ctrsq.runs.asking import action_at
 
 ALLOCATION_FORMAT = 1
 OTHER_UNIT = 5.0  # a wealth this many times off the starting one suggests another unit of money
@@ -96,7 +98,9 @@ def allocate(
             hint = f" The run starts from a wealth of {start:,.10g}. {REMEDY}"
             far = start > 0 and wealth > 0 and not 1 / OTHER_UNIT < wealth / start < OTHER_UNIT
             warn(f"{complaint} The policy extrapolates: do not rely on these weights.{hint * far}")
-    weights = policy.act(t, x)[0].tolist()
+    weights = action_at(policy, t, x[0].tolist())
+    if not math.isfinite(sum(map(abs, weights)) * wealth):
+        raise CtrsqError(f"A wealth of {wealth:g} is too large for its amounts to be numbers.")
     return {
         "format_version": ALLOCATION_FORMAT,
         "t": t,

@@ -8,6 +8,7 @@ from ctrsq import checks
 from ctrsq.envs.retirement.limits import WithdrawalLimits
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.models import Policy
+from ctrsq.runs.asking import action_at
 from ctrsq.storage import FORMAT_VERSION
 
 OTHER_UNIT = 20.0  # a wealth this many times the run's own suggests another unit of money
@@ -15,6 +16,13 @@ OTHER_UNIT = 20.0  # a wealth this many times the run's own suggests another uni
 
 def is_retirement(policy: Policy) -> bool:
     return isinstance(policy.problem.schema.limits, WithdrawalLimits)
+
+
+def whole_year(policy: Policy, t: float) -> float:
+    last = policy.problem.steps - 1
+    if (year := checks.number("t", t)) not in range(last + 1):
+        raise CtrsqError(f"t is the whole years since the start, from 0 to {last}, not {year:g}.")
+    return year
 
 
 def withdraw(
@@ -27,8 +35,7 @@ def withdraw(
     problem, limits = policy.problem, policy.problem.schema.limits
     assert isinstance(limits, WithdrawalLimits)
     (x0,), last = problem.x0, problem.steps - 1
-    if (year := checks.number("t", t)) not in range(last + 1):
-        raise CtrsqError(f"t is the whole years since the start, from 0 to {last}, not {year:g}.")
+    year = whole_year(policy, t)
     if start_wealth is not None and not x0:
         raise CtrsqError("This run starts from no wealth, so start_wealth has nothing to rescale.")
     start = x0 if start_wealth is None else checks.number("start_wealth", start_wealth, above=0)
@@ -49,7 +56,7 @@ def withdraw(
             f"A wealth of {wealth:,.10g} at t={year:g} lies outside what training covered. The "
             "policy extrapolates: train again from today's wealth, for the years that are left."
         )
-    withdrawal, *weights = policy.act(year, x)[0].tolist()
+    withdrawal, *weights = action_at(policy, year, x[0].tolist())
     withdrawal, inflow = unit * withdrawal, unit * limits.inflow[int(year)]
     left, names = wealth + inflow - withdrawal, problem.schema.action_labels(1 + len(weights))[1:]
     shares = dict(zip(names, weights, strict=True))

@@ -47,11 +47,11 @@ def print_backtest(summary: Summary) -> None:
     say(_verdict(summary), "bold red" if _doubts(summary) else "bold green")
 
 
+@page.dispensable("The report")
 def write_backtest_page(path: Path, result: Backtest) -> None:
     summary, doubts = result.summary, _doubts(result.summary)
     wealth = plots.wealth_and_drawdown(result)
-    with storage.atomic(path.with_name("wealth.png")) as scratch:
-        scratch.write_bytes(wealth)
+    storage.write_bytes(path.with_name("wealth.png"), wealth)
     parts = [
         page.notice(_verdict(summary), doubts[:3], good=not doubts),
         page.paragraph(f"{_terms(summary)} {MEANS}"),

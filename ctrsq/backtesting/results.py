@@ -15,7 +15,7 @@ from ctrsq import storage
 from ctrsq.backtesting import performance
 from ctrsq.backtesting.account import Account
 from ctrsq.backtesting.folds import BacktestPlan
-from ctrsq.storage import write_csv
+from ctrsq.reports.csv_file import write_csv
 
 BACKTEST_FORMAT = 1
 FEWEST_HORIZONS = 5  # for the risk measure of their outcomes

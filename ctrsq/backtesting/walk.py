@@ -1,5 +1,8 @@
 """Walk forward: fit on the past, train, trade the next horizon, and repeat."""
 
+import os
+import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -170,13 +173,31 @@ def _side_by_side(
     plan: BacktestPlan, due: list[int], device: torch.device | str, jobs: int
 ) -> Iterator[tuple[int, TrainedFold]]:
     pool = joblib.Parallel(
-        min(jobs, len(due)), "loky", "generator_unordered", batch_size=1, max_nbytes=None
+        min(jobs, len(due)),
+        "loky",
+        "generator_unordered",
+        batch_size=1,
+        max_nbytes=None,
+        initializer=_end_with,
+        initargs=(os.getpid(),),
     )
     tasks = map(joblib.delayed(partial(_train_elsewhere, plan, device)), due)
     for index, trained, heard in pool(tasks):
         for warning in heard:
             warnings.warn(warning, stacklevel=1)
         yield index, trained
+
+
+def _end_with(parent: int) -> None:
+    """A parent that is killed cannot stop its workers, so each watches for that itself."""
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.name == "posix":  # elsewhere, a process keeps the id of a parent that has gone
+        threading.Thread(target=watch, daemon=True).start()
 
 
 def _train_elsewhere(

@@ -60,9 +60,16 @@ def check_dynamics(env: Env, like: Tensor) -> int:
 
 
 def check_jumps(env: Env, like: Tensor) -> int:
-    """Check jump_rate and jump_size, and return the number of kinds."""
-    if not has_jumps(env):
-        return 0
+    """Check jump_rate and jump_size, and return the number of kinds.
+
+    As the last part of the dynamics to be checked, it also checks what they do to held states.
+    """
+    kinds = _count_jumps(env, like) if has_jumps(env) else 0
+    _check_held(env, like, kinds)
+    return kinds
+
+
+def _count_jumps(env: Env, like: Tensor) -> int:
     name, (t, x, a) = type(env).__name__, _trial(env, like)
     if not callable(env.jump_rate) or not callable(env.jump_size):
         raise CtrsqError(f"{name}.jump_rate and jump_size must both be methods, not numbers.")
@@ -91,6 +98,35 @@ def check_chances(env: Env, lowest: float, highest: float, where: str) -> None:
             f"{name} reaches {highest / dt:g} {where}, which is a chance of {highest:.3g} in a "
             f"step. Use at least {math.ceil(env.steps * highest / (1 + _ROUNDING))} steps."
         )
+
+
+def _check_held(env: Env, like: Tensor, kinds: int) -> None:
+    """Warn of a held state that two different actions move alike."""
+    if not env.schema.held or like.is_meta:
+        return
+    t, x, a = _trial(env, like)
+    dt, noises = t + env.horizon / env.steps, env.schema.noises
+    z = x.new_full((len(x), 1 if noises is None else noises), 0.5)
+    extras = {"jump_size": [x.new_full((len(x), kinds), 0.5)]}
+    extras |= (
+        {"next_state": [dt, z]} if env.overrides("next_state") else {"drift": [], "diffusion": []}
+    )
+    t = torch.linspace(0, env.steps - 1, len(x)).round().to(x) * dt
+    moves = torch.arange(a.numel()).square().sin().view_as(a).to(a) * (1 + a.abs())
+    other = _allowed(env, t, x, env.actions.project(a + moves))
+    a = _allowed(env, t, x, a)
+    moved = torch.zeros_like(x, dtype=torch.bool)
+    for method in filter(env.overrides, extras):
+        one, two = (getattr(env, method)(t, x, each, *extras[method]) for each in (a, other))
+        differ = (one != two).transpose(1, 2) if method == "jump_size" else one != two
+        moved |= differ.reshape(*x.shape, -1).any(-1)
+    states, actions = env.schema.state_labels(x.shape[1]), env.schema.action_labels(a.shape[1])
+    for i, index in enumerate(env.schema.held):
+        if index is not None and not (moved[:, index].any() or torch.equal(a[:, i], other[:, i])):
+            warn(
+                f"held says that the state {states[index]} holds the action {actions[i]}, but "
+                f"in {type(env).__name__} no action moves it. Check held and next_state."
+            )
 
 
 def _trial(env: Env, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:

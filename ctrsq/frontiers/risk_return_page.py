@@ -1,5 +1,7 @@
 """A frontier in the terminal, and as a picture, a table and a page."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +10,10 @@ import pandas as pd
 from ctrsq import storage
 from ctrsq.frontiers.risk_return import Frontier
 from ctrsq.reports import page, plots
+from ctrsq.reports.csv_file import write_csv
 from ctrsq.reports.terminal import print_table, say
 from ctrsq.reports.wording import number, with_error
 from ctrsq.runs.folder import REPORT, SUMMARY, write_json
-from ctrsq.storage import write_csv
 
 Points = list[dict[str, Any]]
 
@@ -35,27 +37,34 @@ def print_frontier(frontier: Frontier) -> None:
 
 def write_frontier(folder: Path, frontier: Frontier) -> None:
     rows, parameter = frontier.rows(), frontier.parameter
-    picture = _picture(rows, parameter)
     first = [
         [f"{row[parameter]:g}", row["strategy"], *(f"{a:z.3f}" for a in row["first_action"])]
         for row in rows
     ]
     parts = [
-        page.image(picture, f"Each point is marked with its {parameter}. Up and left is better."),
         page.table(*_table(frontier), labels=2),
         page.paragraph(_method(frontier)),
         page.heading("The action at the start"),
         page.table([parameter, "strategy", *frontier.components], first, labels=2),
     ]
-    write_frontier_files(folder, frontier, rows, _title(frontier), picture, parts)
+    caption = f"Each point is marked with its {parameter}. Up and left is better."
+    draw = partial(_picture, rows, parameter)
+    write_frontier_files(folder, frontier, rows, _title(frontier), draw, caption, parts)
 
 
 def write_frontier_files(
-    folder: Path, frontier: Frontier, rows: Points, title: str, picture: bytes, parts: list[str]
+    folder: Path,
+    frontier: Frontier,
+    rows: Points,
+    title: str,
+    draw: Callable[[], bytes],
+    caption: str,
+    parts: list[str],
 ) -> None:
     parameter = frontier.parameter
-    with storage.atomic(folder / "frontier.png") as scratch:
-        scratch.write_bytes(picture)
+    with page.dispensable("The frontier's plot"):
+        storage.write_bytes(folder / "frontier.png", picture := draw())
+        parts = [page.image(picture, caption), *parts]
     table = pd.DataFrame(rows)
     actions = pd.DataFrame(table.pop("first_action").tolist(), columns=frontier.components)
     write_csv(folder / "frontier.csv", pd.concat([table, actions], axis=1), index=False)

@@ -35,16 +35,15 @@ def print_spending_frontier(env: Retirement, rows: Points) -> None:
 def write_spending_frontier(
     folder: Path, env: Retirement, frontier: Frontier, rows: Points
 ) -> None:
-    picture = _picture(rows)
+    caption = "Each plan is marked with its kappa. Up and to the right is better."
     parts = [
-        page.image(picture, "Each plan is marked with its kappa. Up and to the right is better."),
         page.table(_COLUMNS, _cells(env, rows), labels=2),
         page.paragraph(METHOD),
         page.heading("What this assumes"),
         page.notice(words.NO_FORECAST),
         *map(page.paragraph, words.assumptions(env)),
     ]
-    write_frontier_files(folder, frontier, rows, TITLE, picture, parts)
+    write_frontier_files(folder, frontier, rows, TITLE, lambda: _picture(rows), caption, parts)
 
 
 def _cells(env: Retirement, rows: Points) -> list[list[str]]:

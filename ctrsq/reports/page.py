@@ -1,11 +1,14 @@
 """Self-contained HTML pages. Every function here escapes the text it is given."""
 
 import base64
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from html import escape
 from pathlib import Path
 
 from ctrsq import storage
+from ctrsq.errors import warn
+from ctrsq.reports.text import visible
 
 _CSS = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
@@ -29,7 +32,7 @@ th { border-bottom-color: #999 }
 
 def write_page(path: Path, title: str, parts: Iterable[str]) -> None:
     """`parts` are pieces of HTML from the functions below."""
-    body = "\n".join(parts)
+    title, body = visible(title), visible("\n".join(parts))
     storage.write_text(
         path,
         f'<!doctype html>\n<html lang="en">\n<head>\n<meta charset="utf-8">\n'
@@ -38,6 +41,15 @@ def write_page(path: Path, title: str, parts: Iterable[str]) -> None:
         f"<title>{escape(title)}</title>\n<style>{_CSS}</style>\n</head>\n"
         f"<body>\n<h1>{escape(title)}</h1>\n{body}\n</body>\n</html>\n",
     )
+
+
+@contextmanager
+def dispensable(what: str) -> Iterator[None]:
+    """A plot that fails must not cost the results that it shows."""
+    try:
+        yield
+    except Exception as error:
+        warn(f"{what} could not be made, but the results are kept: {type(error).__name__}: {error}")
 
 
 def heading(text: str) -> str:

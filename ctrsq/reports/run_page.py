@@ -16,11 +16,15 @@ class Report(Listener):
         self.path = path
 
     def scored(self, run: Run, scores: Scores, summary: Summary) -> None:
-        from ctrsq.reports.sections import env_opening
+        title, parts = wording.headline(summary), list[str]()
+        with page.dispensable(f"A part of {self.path}"):
+            from ctrsq.reports.sections import env_opening
 
-        title, opening = env_opening(run.job.env, run, summary) or (wording.headline(summary), [])
-        parts = [part for section in SECTIONS for part in section(run, scores, summary)]
-        page.write_page(self.path, title, opening + parts)
+            title, parts = env_opening(run.job.env, run, summary) or (title, parts)
+        for section in SECTIONS:
+            with page.dispensable(f"A part of {self.path}"):
+                parts += section(run, scores, summary)
+        page.write_page(self.path, title, parts)
 
 
 def _result(run: Run, scores: Scores, summary: Summary) -> list[str]:

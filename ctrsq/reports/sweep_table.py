@@ -9,6 +9,7 @@ from typing import Any
 from ctrsq import storage
 from ctrsq.reports import wording
 from ctrsq.reports.terminal import print_table, say
+from ctrsq.reports.text import visible
 from ctrsq.runs.folder import read_summary
 
 RESULTS = "results.csv"
@@ -88,6 +89,7 @@ def _write_csv(path: Path, keys: list[str], jobs: list[dict[str, Any]]) -> None:
         writer.writerow(["job", *keys, *names, "format_version", *_ESTIMATE])
         for job in jobs:
             cells = [*map(job["keys"].get, keys), *map(job.get, names)]
+            cells = [visible(cell) if isinstance(cell, str) else cell for cell in cells]
             writer.writerow(
                 [job["number"], *cells, storage.FORMAT_VERSION, *map(job.get, _ESTIMATE)]
             )

@@ -8,7 +8,7 @@ from typing import Any
 from ctrsq.evaluation.scoring import Score
 from ctrsq.runs.events import Listener, Row, Run
 from ctrsq.runs.monitor import true_parameters
-from ctrsq.storage import Summary
+from ctrsq.storage import Summary, writing
 
 _TAGS = {
     "objective": "objective/learned",
@@ -38,16 +38,18 @@ class Dashboard(Listener):
         from torch.utils.tensorboard import SummaryWriter
 
         shutil.rmtree(self.folder, ignore_errors=True)
-        self.writer = SummaryWriter(str(self.folder.absolute()), flush_secs=5)
         self.truths = _truths(run)
-        self.writer.add_custom_scalars(_layout(run))
+        with writing(self.folder):
+            self.writer = SummaryWriter(str(self.folder.absolute()), flush_secs=5)
+            self.writer.add_custom_scalars(_layout(run))
         for row in run.history:
             self.stepped(run, row)
 
     def stepped(self, run: Run, row: Row) -> None:
         scalars = {_tag(name): value for name, value in row.items() if name != "iteration"}
-        for tag, value in (scalars | self.truths).items():
-            self.writer.add_scalar(tag, value, row["iteration"])
+        with writing(self.folder):
+            for tag, value in (scalars | self.truths).items():
+                self.writer.add_scalar(tag, value, row["iteration"])
 
     def scored(self, run: Run, scores: dict[str, Score], summary: Summary) -> None:
         """Unlike `add_hparams`, this writes no schema, as one run's would be taken for all."""
@@ -59,15 +61,17 @@ class Dashboard(Listener):
         }
         final = {f"final/{key}": float(summary[key]) for key in _FINAL if summary[key] is not None}
         _schema, *session = summaries(hparams, final)
-        for each in session:
-            self.writer.file_writer.add_summary(each, summary["iterations"])
-        for tag, value in final.items():
-            self.writer.add_scalar(tag, value, summary["iterations"])
-        self.writer.flush()
+        with writing(self.folder):
+            for each in session:
+                self.writer.file_writer.add_summary(each, summary["iterations"])
+            for tag, value in final.items():
+                self.writer.add_scalar(tag, value, summary["iterations"])
+            self.writer.flush()
 
     def close(self) -> None:
         if self.writer is not None:
-            self.writer.close()
+            with writing(self.folder):
+                self.writer.close()
 
 
 def _tag(name: str) -> str:

@@ -11,11 +11,16 @@ _NEAREST = {"±": "+/-", "\u00a0": " ", "−": "-", "×": "x"}
 def printable(text: str, stream: IO[str]) -> str:
     """Control characters, and any that the stream's encoding lacks, become escapes."""
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    text = _CONTROL.sub(lambda found: escaped(found[0]), text)
+    text = visible(text)
     for sign, nearest in _NEAREST.items():
         if not sign.encode(encoding, "ignore"):
             text = text.replace(sign, nearest)
     return text.encode(encoding, "backslashreplace").decode(encoding)
+
+
+def visible(text: str) -> str:
+    """Control characters become escapes."""
+    return _CONTROL.sub(lambda found: escaped(found[0]), text)
 
 
 def escaped(text: str) -> str:

@@ -58,6 +58,8 @@ def claim(folder: Path, *, new: bool) -> Iterator[None]:
             raise CtrsqError(f"The run folder {folder} cannot be written: {error}") from error
         if new:
             refuse_used(folder)  # another run may have come and gone meanwhile
+        elif (folder / POLICY).exists():
+            _mend_policy(folder)
         try:
             yield
         finally:
@@ -65,6 +67,14 @@ def claim(folder: Path, *, new: bool) -> Iterator[None]:
                 if [path.name for path in folder.iterdir()] == [_LOCK]:  # nothing was written
                     lock.release()  # Windows does not delete a file that is open
                     (folder / _LOCK).unlink()
+
+
+def _mend_policy(folder: Path) -> None:
+    try:
+        storage.read(folder / POLICY, "policy")
+    except CtrsqError as error:
+        storage.save(folder / POLICY, "policy", read_checkpoint(folder)["policy_file"])
+        warn(f"{error} It was written again from the checkpoint.")
 
 
 @contextmanager

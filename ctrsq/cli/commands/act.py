@@ -5,10 +5,12 @@ from pathlib import Path
 from typing import Any
 
 from ctrsq import checks, storage
+from ctrsq.allocation.withdrawal import is_retirement, whole_year
 from ctrsq.cli.configs import Config, unknown_key
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.models import Policy
 from ctrsq.reports.terminal import print_table, say
+from ctrsq.runs.asking import action_at, state_names, warn_if_uncovered
 from ctrsq.runs.folder import read_policy_file
 
 
@@ -18,20 +20,20 @@ def run(config: Config, folder: Path) -> None:
     stored = read_policy_file(str(config["run"]))
     policy, holdings = Policy.from_data(stored["policy"]), stored.get("holdings")
     problem, schema = policy.problem, policy.problem.schema
-    names = (
-        ["wealth"] if holdings and len(problem.x0) == 1 else schema.state_labels(len(problem.x0))
-    )
+    names = state_names(policy, holdings)
     t, y = checks.number("t", config["t"]), checks.number("y", config["y"])
+    if is_retirement(policy):
+        whole_year(policy, t)
     start = dict(zip(names, problem.x0, strict=True))
     given = _components(config["state"], names)
     state = start | given
     x = list(state.values())
-    chosen = policy.act(t, [x], y)[0].tolist()
+    chosen = action_at(policy, t, x, y)
     if t > 0 and (
         missing := [f"state.{name}={start[name]:g}" for name in names if name not in given]
     ):
         warn(f"What was not given is taken as at the start: {', '.join(missing)}.")
-    policy.warn_if_uncovered(t, [x], y)
+    warn_if_uncovered(policy, names, t, x, y)
     labels = schema.action_names or holdings or schema.action_labels(len(chosen))
     action = dict(zip(labels, chosen, strict=True))
     held = zip(action, schema.held or [], strict=False)
