@@ -1,5 +1,6 @@
 """Find the table of holdings in a file: its sheet, its header, its rows and its column of names."""
 
+import re
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -8,6 +9,7 @@ import numpy as np
 
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.reading.holdings.names import Names
+from ctrsq.reading.holdings.words import CODES
 from ctrsq.reading.tables import SizeLimits, Table, is_missing, is_number, read_tables
 from ctrsq.reading.tables.table import columns_from_rows
 
@@ -27,7 +29,8 @@ def find_table(path: Path, known: Names) -> tuple[Table, int]:
             listed = ", ".join(sorted(names))
             warn(f"{other.where(0)} begins another table, with {listed}. It was left out.")
     table = _below_header(table, known, name_at)
-    named = np.array([known.find(cell) is not None for cell in table.text(name_at).to_pylist()])
+    cells = table.text(name_at).to_pylist()
+    named = np.array([bool(known.find(cell) or re.fullmatch(CODES, cell)) for cell in cells])
     return table.keep(named | _numeric(table)), name_at  # not footers or repeated headers
 
 

@@ -11,6 +11,8 @@ from ctrsq.reading.holdings.values import ROUNDING, Values
 from ctrsq.reading.holdings.words import CODES, is_total, speaks_of_cash, words_of
 from ctrsq.reading.tables import is_missing
 
+EXACT = 5e-4  # by which a sum may be off, if nothing else shows that it is one
+
 
 def counted_rows(values: Values, known: Names) -> list[tuple[str, float]]:
     """The name and the size of each row that counts."""
@@ -22,7 +24,10 @@ def counted_rows(values: Values, known: Names) -> list[tuple[str, float]]:
         name, price = names[row], values.prices[row]
         nameless = is_missing(cell)
         total = is_total(cell) or (nameless and any(map(is_total, text)))
-        worded = any(map(speaks_of_cash, [cell, *text])) or re.fullmatch(CODES, cell)
+        currency = re.fullmatch(CODES, cell)
+        if name is None and currency and np.isnan(sizes[row]):
+            continue  # a heading
+        worded = currency or any(speaks_of_cash(each, nameless) for each in [cell, *text])
         if name is None and known.cash and (price == 1 or (worded and not price > 0)):
             name = known.cash
             like_cash.append(row)
@@ -36,6 +41,9 @@ def counted_rows(values: Values, known: Names) -> list[tuple[str, float]]:
     if cash_totals and (parts := [r for r in groups[str(known.cash)] if r not in cash_totals]):
         groups[str(known.cash)], totals = parts, totals + cash_totals
     kept = _without_repeats(values, groups)
+    if sums := _sums_by_other_names(values, kept, known):
+        listed = ", ".join(repr(kept.pop(row)) for row in sums)
+        warn(f"{table.name}: left out {listed}, as the sum of other rows.")
     if shown := [
         repr(next(filter(None, [values.names[row], *texts[row]]), ""))
         for row in like_cash
@@ -73,10 +81,10 @@ def _without_repeats(values: Values, groups: dict[str, list[int]]) -> dict[int, 
         marks = {any(is_total(cell) or "lot" in words_of(cell) for cell in row) for row in rows}
         differ = len({tuple(map(is_total, row)) for row in rows}) > 1
         if len(marks) == 1 and not differ:
-            if len(sums) > 1 and len(set(map(tuple, rows))) == 1:
+            if len(sums) > 1:
                 raise CtrsqError(
-                    f"{table.name} has the same rows twice for {', '.join(sums)}. Remove the "
-                    "copies or, if they are equal lots, add them up."
+                    f"{table.name} has the same values twice for {', '.join(sums)}. Remove the "
+                    "copies or summaries or, if they are equal lots, add them up."
                 )
             warn(f"{table.name}: {name} has equal rows. If one sums up the other, remove it.")
             del sums[name]
@@ -90,7 +98,7 @@ def _sums(rows: list[int], sizes: np.ndarray) -> list[int]:
     found = []
     while rows:
         running = np.cumsum(sizes[rows[1:]])
-        ends = np.flatnonzero(np.isclose(running, sizes[rows[0]], 1e-4, 1e-9))
+        ends = np.flatnonzero(np.isclose(running, sizes[rows[0]], EXACT, 1e-9))
         if not len(ends) or not sizes[rows[0]]:
             return []
         found.append(rows[0])
@@ -98,12 +106,28 @@ def _sums(rows: list[int], sizes: np.ndarray) -> list[int]:
     return found
 
 
+def _sums_beside(row: int, rows: list[int], sizes: np.ndarray, least: int = 1) -> np.ndarray:
+    """The sums of `least` or more of `rows` that stand just above `row`, or just below."""
+    above, below = [r for r in rows if r < row], [r for r in rows if r > row]
+    return np.concatenate([sizes[side].cumsum()[least - 1 :] for side in (above[::-1], below)])
+
+
+def _sums_by_other_names(values: Values, kept: dict[int, str], known: Names) -> list[int]:
+    """Totals in any language. A row with a price or a ticker is a holding, whatever it holds."""
+    sizes, held = values.sizes, [row for row, name in kept.items() if name in known.names]
+    return [
+        row
+        for row, name in kept.items()
+        if name not in known.names
+        and not (values.prices[row] > 0 or re.fullmatch(r"[A-Z\d.:=/-]+", name))
+        and np.isclose(_sums_beside(row, held, sizes, 2), sizes[row], EXACT).any()
+    ]
+
+
 def _check_total(values: Values, row: int, kept: dict[int, str], lacking: set[str]) -> None:
-    """A row that is left out should add up the holdings just above it, or just below."""
-    sizes, counted = values.sizes, np.isin(np.arange(len(values.sizes)), list(kept))
-    held = np.where(counted, sizes, 0)
-    sums = np.concatenate([held[:row][::-1].cumsum(), held[row:].cumsum()])
-    if np.isclose(sums, sizes[row], ROUNDING).any():
+    """A row that is left out should add up the holdings next to it."""
+    sizes, held = values.sizes, values.sizes[list(kept)]
+    if np.isclose(_sums_beside(row, list(kept), sizes), sizes[row], ROUNDING).any():
         return
     doubt = (
         f"{values.table.where(row)} was left out as a total, but it holds {sizes[row]:,.10g} and "
@@ -113,4 +137,4 @@ def _check_total(values: Values, row: int, kept: dict[int, str], lacking: set[st
         raise CtrsqError(
             f"{doubt} If it is one of {', '.join(sorted(lacking))}, give it that name."
         )
-    warn(doubt)
+    warn(f"{doubt} If it is a lot that should count, give it its holding's name.")

@@ -43,6 +43,8 @@ class Values:
         self.prices = self._glance(prices[0]) if len(prices) == 1 else np.full(len(table), np.nan)
         self.sizes = self._read(chosen[0])
         if len(chosen) > 1:
+            if re.search(r"\(p\)|[Pp]ence|GB[pX]", self.labels[chosen[1]]):
+                raise CtrsqError(f"{table.name} has prices in pence. Give them in pounds.")
             price, is_cash = self._read(chosen[1]), list(map(speaks_of_cash, self.names))
             self.sizes = self.sizes * np.where(np.isnan(price) & is_cash, 1, price)
         if len(self.kinds) > 1 and column is None:
@@ -104,7 +106,8 @@ class Values:
                 taken, passed = self.labels[found[0]], self.labels[values[0]]
                 warn(f"{self.table.name}: took {taken!r}, as {passed!r} is only a factor of it.")
             return found
-        if amounts and (counts or not prices or self._is_money(amounts[0], prices[0])):
+        prices = prices or [i for i in self.kinds if self._is_one_for_cash(i)]
+        if amounts and (counts or self._is_money(amounts[0], prices)):
             return self._one(amounts)
         if len(counts or amounts) == len(prices) == 1:
             return [*(counts or amounts), *prices]
@@ -117,7 +120,7 @@ class Values:
             raise CtrsqError(
                 f"{self.table.name}: no one column holds {sought}. The columns of numbers are "
                 f"{listed}. Set column to the label of the values in money, or of the weights. "
-                "Counts of shares need a column of prices beside them."
+                "Counts of shares need a column of prices beside them, as in Quantity and Price."
             )
         return found
 
@@ -129,11 +132,21 @@ class Values:
     def _shows_currency(self, i: int) -> bool:
         return bool(re.search(CODES, self.labels[i]) or currencies(self.cells[i]))
 
-    def _is_money(self, amount: int, price: int) -> bool:
-        """An amount beside a price is money or a count. Counts are whole numbers."""
+    def _is_one_for_cash(self, i: int) -> bool:
+        """As a column of prices is, under any label."""
+        cash = self._glance(i)[list(map(speaks_of_cash, self.names))]
+        return self.kinds[i][0] is None and set(cash) == {1} and np.nanmax(self._glance(i)) > 1
+
+    def _is_money(self, amount: int, priced_in: list[int]) -> bool:
+        """An amount is money or a count. Counts are whole numbers."""
         if self._shows_currency(amount):
             return True
-        label, amounts, prices = self.labels[amount], self._glance(amount), self._glance(price)
+        label, amounts = self.labels[amount], self._glance(amount)
+        if not priced_in:
+            if not (amounts % 1 > 0).any():
+                warn(f"{self.table.name}: {label!r} was read as money, not as a count of shares.")
+            return True
+        prices = self._glance(priced_in[0])
         priced = (prices > 0) & (prices != 1) & np.isfinite(amounts)
         counted, paid = (
             np.allclose(counts, counts.round(), 1e-6, 1e-3)
@@ -175,11 +188,15 @@ class Values:
         if said or exchanged or own not in ([], ["$"]):  # many currencies are dollars
             return own
         held = np.flatnonzero(np.abs(self._glance(at)) > 0)
+        headings = np.compress(np.isnan(self._glance(at)), self.names)
         found = [currencies(self.cells[i]) for i in factors]
+        found.append([name for name in dict.fromkeys(headings) if re.fullmatch(CODES, name)])
         for i in self.cells.keys() - self.kinds.keys():
             cells = [self.cells[i][row] for row in held if not is_missing(self.cells[i][row])]
-            codes = list(dict.fromkeys(cell.upper().rstrip(".") for cell in cells))
+            codes = [cell.replace("GBp", "GBX").upper().rstrip(".") for cell in cells]
+            known = [code for code in codes if re.fullmatch(CODES, code)]
             labelled = set(words_of(self.labels[i])) & set(CURRENCY_LABELS)
-            found.append([code for code in codes if labelled or re.fullmatch(CODES, code)])
+            mostly = 2 * len(known) > len(codes) and set(map(len, codes)) == {3}
+            found.append(list(dict.fromkeys(codes if labelled or mostly else known)))
         cash = " ".join(self.names[row] for row in held if speaks_of_cash(self.names[row]))
         return max([*found, list(dict.fromkeys(re.findall(CODES, cash)))], key=len)
