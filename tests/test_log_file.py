@@ -344,3 +344,10 @@ def test_a_stray_number_is_refused_with_its_row(key, value, rows):
     frame.loc[rows, key] = value
     with pytest.raises(CtrsqError, match=rf"row 28 \(episode 2\): {key} is {value}, but"):
         read_tank(frame)
+
+
+def test_next_states_are_found_despite_rounding_and_a_slip():
+    frame = tank()
+    rows = frame.assign(after=frame.groupby("episode")["x0"].shift(-1).round(4)).dropna()
+    rows.loc[55, "after"] = 7
+    np.testing.assert_allclose(read_tank(rows).x, read_tank(frame).x, atol=1e-4)

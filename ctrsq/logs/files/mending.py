@@ -7,7 +7,8 @@ import numpy as np
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.logs.files.records import Records
 
-CODES = [99, 99.9, 99.99, 999, 999.9, 999.99, 9999, 99999, 999999]  # for missing, of either sign
+# These stand for a missing value, with either sign.
+CODES = [99, 99.9, 99.99, 888, 999, 999.9, 999.99, 8888, 9999, 32767, 32768, 65535, 99999, 999999]
 EVIDENCE = 50.0  # a χ² beyond its degrees of freedom that is no chance, even with fat tails
 FAR = 10.0  # times the range of the other values
 MOST_CELLS = 1_000_000  # of a regression
@@ -26,10 +27,12 @@ def add_final_states(
             others[label] = column.converted[0][records.places]
 
     def matching(values: np.ndarray) -> str | None:
-        """The column that holds `values` [R − 1] within the episodes."""
+        """The column that holds `values` [R − 1] within the episodes, but for rounding and slips."""
+        values = values[~last[:-1]]
+        moves = np.abs(np.diff(values, prepend=values[0]))
         for label, column in others.items():
-            fits = np.isclose(column[:-1], values, 1e-5, 1e-9)[~last[:-1]]
-            if fits.all() and np.isfinite(column[last]).all():
+            fits = np.isclose(column[~last], values, 1e-5, 1e-9 + 0.01 * np.median(moves))
+            if (~fits).sum() <= 0.02 * (moves > 1e-9).sum() and np.isfinite(column[last]).all():
                 return label
         return None
 
