@@ -54,16 +54,16 @@ class _Battery(Env):
 
 
 class _Clearance(Env):
-    """A shop sets the price of a season's stock while its popularity drifts."""
+    """A shop sets the price of a season's stock that goes out of fashion, as demand drifts."""
 
-    def sales(self, x: Tensor, a: Tensor) -> Tensor:
-        return torch.minimum(x[:, 0].relu(), 500 * torch.exp(x[:, 1] - a[:, 0] / 25))
+    def sales(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
+        return torch.minimum(x[:, 0].relu(), 800 * torch.exp(x[:, 1] - a[:, 0] / (40 - 1.5 * t)))
 
     def next_state(self, t: Tensor, x: Tensor, a: Tensor, dt: Tensor, z: Tensor) -> Tensor:
-        return torch.stack([x[:, 0] - self.sales(x, a), 0.6 * x[:, 1] + 0.5 * z[:, 0]], 1)
+        return torch.stack([x[:, 0] - self.sales(t, x, a), 0.6 * x[:, 1] + 0.5 * z[:, 0]], 1)
 
     def reward(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        return a[:, 0] * self.sales(x, a)
+        return a[:, 0] * self.sales(t, x, a)
 
 
 class _Dividends(Env):
@@ -96,13 +96,13 @@ class _PovertyTrap(Env):
 
 
 class _Overhaul(Env):
-    """A machine fails at a wear of 5. A small effort slows the wear, and one over 0.8 undoes it."""
+    """A machine fails at a wear of 5. A small effort slows the wear, and 0.75 or more undoes it."""
 
     def next_state(self, t: Tensor, x: Tensor, a: Tensor, dt: Tensor, z: Tensor) -> Tensor:
-        return (x * (a <= 0.8) + 0.6 * (1 - 0.5 * a) * torch.exp(0.5 * z)).clamp(max=8)
+        return (x * (a < 0.75) + 0.6 * (1 - 0.5 * a) * torch.exp(0.5 * z)).clamp(max=8)
 
     def reward(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        return (1 - 0.06 * x - 0.5 * a**2 - 1.5 * (a > 0.8) - 2 * (x > 5))[:, 0]
+        return (1 - 0.06 * x - 0.5 * a**2 - 1.5 * (a >= 0.75) - 2 * (x > 5))[:, 0]
 
 
 class _Reservoir(Env):
@@ -125,7 +125,7 @@ class _Dosing(Env):
         return 0.15 * x
 
     def reward(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
-        return (1e-3 * (x > 2e-3) - 3e-3 * (x > 4e-3) - 0.5 * a)[:, 0]
+        return (1e-3 * (x > 2e-3) - 2e-3 * (x > 4e-3) - 0.5 * a)[:, 0]
 
 
 _CHARGE = Limits(low=[0], high=[4], low_slope=[[-1, 0]], high_slope=[[-1, 0]])
@@ -153,29 +153,29 @@ PROBLEMS = {
     "call-centre": _CALLS,
     "lockdown": FieldProblem(
         lambda: _Lockdown([0.99, 0.005], 40, 40, actions=Box([0], [0.8])),
-        Linear(), [Span(0.1, 1, 61), Span(1e-5, 0.3, 121, log=True)], nodes=13,
+        Linear(), [Span(0.2, 1, 49), Span(1e-4, 0.1, 241, log=True)], nodes=13,
     ),
     "battery": FieldProblem(
         lambda: _Battery([0, 50], 48, 48, actions=Box([-1], [1]), limits=_CHARGE),
         Exponential(0.01), [Span(0, 4, 17), Span(-10, 110, 121)], levels=9,
     ),
     "clearance": FieldProblem(
-        lambda: _Clearance([1500, 0], 20, 20, actions=Box([10], [110])),
-        MeanVariance(2e-4), [Span(0, 1500, 61), Span(-2.4, 2.4, 21)], Span(-9e4, 3e4, 81), nodes=13,
+        lambda: _Clearance([3000, 0], 20, 20, actions=Box([10], [110])),
+        MeanVariance(4e-5), [Span(0, 3000, 61), Span(-2.4, 2.4, 21)], Span(-2e5, 1e5, 81), nodes=13,
     ),
     "dividends": FieldProblem(
         lambda: _Dividends([3e6], 15, 60, 0.08, actions=Box([0, 0], [1, 1e7])),
-        Linear(), [Span(-1e5, 2.99e7, 301)], levels=21,
+        Linear(), [Span(0, 2e7, 401)], levels=17, nodes=121,
     ),
     "poverty-trap": _TRAP,
     "overhaul": _OVERHAUL,
     "reservoir": FieldProblem(
-        lambda: _Reservoir([60e6], 30, 30, actions=Box([0], [50e6]), limits=_WATER),
-        CVaR(0.25), [Span(0, 200e6, 201)], Span(-12e6, 4e6, 241),
+        lambda: _Reservoir([60e6], 30, 30, actions=Box([0], [40e6]), limits=_WATER),
+        CVaR(0.25), [Span(0, 200e6, 201)], Span(-11e6, 3e6, 281),
     ),
     "dosing": FieldProblem(
         lambda: _Dosing([0], 24, 48, actions=Box([0], [3e-3])),
-        Exponential(300), [Span(0, 8e-3, 801)], levels=61, nodes=81,
+        Exponential(100), [Span(0, 8e-3, 801)], levels=61, nodes=121,
     ),
     "depots-x3": rotated(Linear(), _REORDER, _CALLS, _REORDER),
     "economy-x4": rotated(Exponential(0.5), _TRAP, _OVERHAUL, _OVERHAUL, _TRAP),

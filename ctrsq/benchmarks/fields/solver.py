@@ -64,7 +64,7 @@ def solve(problem: FieldProblem, fineness: float = 1.0) -> tuple[Act, float]:
         near = plans[round(t / dt)].flatten(0, 1)[corners]
         nearest = near[torch.arange(len(x)), weights.argmax(1)]
         smooth = near.amax(1) - near.amin(1) < jump
-        return torch.where(smooth, (weights[..., None] * near).sum(1), nearest)
+        return nearest + smooth * (weights[..., None] * (near - nearest[:, None])).sum(1)
 
     return act, float(values.max())
 
