@@ -27,7 +27,7 @@ def add_final_states(
             others[label] = column.converted[0][records.places]
 
     def matching(values: np.ndarray) -> str | None:
-        """The column that holds `values` [R − 1] within the episodes, but for rounding and slips."""
+        """The column that holds `values` [R − 1] within the episodes, but for a few slips."""
         values = values[~last[:-1]]
         moves = np.abs(np.diff(values, prepend=values[0]))
         for label, column in others.items():
