@@ -9,7 +9,8 @@ from pathlib import Path
 import torch
 
 from ctrsq import checks
-from ctrsq.benchmarks import gallery, logs, outcomes, solvers
+from ctrsq.benchmarks import fields, gallery, logs, outcomes, solvers
+from ctrsq.benchmarks.fields import trials as field_trials
 from ctrsq.benchmarks.finance import costs, desks, retirees
 from ctrsq.benchmarks.harness.jobs import Folder
 from ctrsq.benchmarks.optimality import accuracy, hard_rows, random_draws, stress
@@ -102,6 +103,14 @@ def _parser() -> argparse.ArgumentParser:
     sub.add_argument("--first", type=int, default=0, help="the seed of the first draw")
     sub.add_argument("--draws", type=int, default=45, help="how many draws")
 
+    sub = command("fields", _fields, field_trials.__doc__)
+    groups = list(fields.GROUPS)
+    sub.add_argument("--group", nargs="+", choices=groups, default=groups[:2], help="the groups")
+    sub.add_argument(
+        "--rows", nargs="+", choices=fields.PROBLEMS, metavar="NAME", help="in place of --group"
+    )
+    sub.add_argument("--seeds", type=int, default=1, help="how many seeds")
+
     sub = command("desks", _desks, desks.__doc__)
     pick(sub, "--rows", list(desks.ROWS), "the problems")
     sub.add_argument("--seeds", type=int, default=3, help="how many seeds")
@@ -172,6 +181,11 @@ def _random(folder: Folder, options: argparse.Namespace) -> bool:
     first = checks.count("--first", options.first, least=0, most=2**32)
     draws = checks.count("--draws", options.draws, most=10_000)
     return random_draws.run(folder, range(first, first + draws), options.device)
+
+
+def _fields(folder: Folder, options: argparse.Namespace) -> bool:
+    rows = options.rows or [name for group in options.group for name in fields.GROUPS[group]]
+    return field_trials.run(folder, _some("--rows", rows), _seeds(options), options.device)
 
 
 def _desks(folder: Folder, options: argparse.Namespace) -> bool:

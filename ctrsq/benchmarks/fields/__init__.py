@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import torch
 
-from ctrsq.benchmarks.fields import classics, known
+from ctrsq.benchmarks.fields import classics, known, unseen
 from ctrsq.benchmarks.fields.problem import Act
 from ctrsq.benchmarks.fields.scoring import behind, block_scores
 
-GROUPS = {"classics": classics.PROBLEMS, "known": known.PROBLEMS}
+GROUPS = {"classics": classics.PROBLEMS, "known": known.PROBLEMS, "unseen": unseen.PROBLEMS}
 PROBLEMS = {
     name: replace(problem, name=name, group=group)
     for group, problems in GROUPS.items()

@@ -54,7 +54,7 @@ class _Battery(Env):
 
 
 class _Clearance(Env):
-    """A shop sets the price of a season's stock that goes out of fashion, as demand drifts."""
+    """A shop prices a season's stock that goes out of fashion, while demand drifts."""
 
     def sales(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
         return torch.minimum(x[:, 0].relu(), 800 * torch.exp(x[:, 1] - a[:, 0] / (40 - 1.5 * t)))
@@ -67,7 +67,7 @@ class _Clearance(Env):
 
 
 class _Dividends(Env):
-    """An insurer picks the share of its risk to keep and a rate of dividends, until it is ruined."""
+    """An insurer picks the share of its risk to keep and a rate of dividends, until its ruin."""
 
     def drift(self, t: Tensor, x: Tensor, a: Tensor) -> Tensor:
         return (x > 0) * (3e6 * a[:, :1] - 0.5e6 - a[:, 1:])
@@ -161,7 +161,8 @@ PROBLEMS = {
     ),
     "clearance": FieldProblem(
         lambda: _Clearance([3000, 0], 20, 20, actions=Box([10], [110])),
-        MeanVariance(4e-5), [Span(0, 3000, 61), Span(-2.4, 2.4, 21)], Span(-2e5, 1e5, 81), nodes=13,
+        MeanVariance(4e-5), [Span(0, 3000, 101), Span(-2.4, 2.4, 41)], Span(-15e4, 6e4, 57),
+        levels=81, nodes=13,
     ),
     "dividends": FieldProblem(
         lambda: _Dividends([3e6], 15, 60, 0.08, actions=Box([0, 0], [1, 1e7])),

@@ -34,7 +34,8 @@ def solve(problem: FieldProblem, fineness: float = 1.0) -> tuple[Act, float]:
     # utility it holds −E exp(−α · all later rewards) instead.
     alpha = risk.alpha if isinstance(risk, Exponential) else 0.0
     last = w + math.exp(-env.discount * env.horizon) * env.terminal_reward(x)[:, None]
-    table, plans, moves = -torch.exp(-alpha * last) if alpha else risk.utility(last), {}, {}
+    table, plans = -torch.exp(-alpha * last) if alpha else risk.utility(last), {}
+    moves: dict[int, tuple[Tensor, sparse.csr_array]] = {}
     for k in reversed(range(env.steps)):
         t, best = x.new_full((len(x),), k * dt), torch.full_like(table, -math.inf)
         plans[k] = x.new_zeros(*table.shape, env.actions.size)
