@@ -125,7 +125,7 @@ class History:
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "History":
-        dates = pd.to_datetime(data["dates"], format="ISO8601").rename("Date")
+        dates = pd.to_datetime(data["dates"], format="ISO8601").as_unit("us").rename("Date")
         prices = pd.DataFrame(data["prices"], dates, data["assets"], dtype=float)
         cash = np.array(data["cash_rates"]) if "cash_rates" in data else None
         return cls(prices, np.array(data["clock"]), data["periods_per_year"], cash)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.reading.prices.frequency import HOLE, YEAR
+from ctrsq.reading.prices.frequency import HOLE
 from ctrsq.reading.prices.header import bar_extremes
 from ctrsq.reading.prices.options import remedy
 from ctrsq.reading.prices.series import Quotes
@@ -63,7 +63,7 @@ def _unlike_prices(prices: pd.DataFrame) -> dict[str, str]:
     if len(logs) < 12 or not 1 < logs.shape[1] <= MOST_COMPARED:
         return {}
     levels = prices.median()
-    moves, years = logs.diff()[1:], (logs.index[-1] - logs.index[0]) / YEAR
+    moves, years = logs.diff()[1:], np.ptp(logs.index.to_julian_date()) / 365.25
     spread, trend, covariance = moves.std(), moves.sum() / years, moves.cov()
     doubts = {}
     for asset in prices:

@@ -51,7 +51,7 @@ def _trading_days(times: pd.DataFrame, priced: np.ndarray, name: str) -> pd.Seri
         return days
     in_utc = times["utc"].fillna(times["local"]) == times["local"]  # or perhaps so, with no zone
     late = clock.hour >= np.where(in_utc, 11, 18)
-    shifted = days + pd.to_timedelta(late.astype(int), unit="D")
+    shifted = days + late.to_numpy().astype("timedelta64[D]")
     if (shifted[priced].dt.day_of_week >= 5).any() or (clock.minute % 30).any():
         return days
     warn(

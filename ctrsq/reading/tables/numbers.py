@@ -108,7 +108,7 @@ def _convert(cells: pa.ChunkedArray, mark: str) -> tuple[np.ndarray, np.ndarray]
     grouping = "[,_]" if mark == "." else "[._]"
     scientific = pc.match_substring(bare, "e", ignore_case=True)
     digits = pc.if_else(scientific, bare, pc.replace_substring_regex(bare, grouping, ""))
-    digits = pc.if_else(valid, pc.replace_substring(digits, ",", "."), None)
+    digits = pc.if_else(valid, pc.replace_substring(digits, ",", "."), "nan")
     values = digits.cast(pa.float64()).to_numpy()
     percent = mask_of(pc.match_substring(cells, "%"))
     return np.where(percent, values / 100, values), unreadable
@@ -120,8 +120,8 @@ def _convert_plain(cells: pa.ChunkedArray, mark: str) -> np.ndarray | None:
         if pc.any(pc.match_substring(cells, ".")).as_py():
             return None
         cells = pc.replace_substring(cells, ",", ".")
-    try:
-        return pc.if_else(pc.equal(cells, ""), None, cells).cast(pa.float64()).to_numpy()
+    try:  # with a null in place of "nan", Arrow 15 garbles a slice of text
+        return pc.if_else(pc.equal(cells, ""), "nan", cells).cast(pa.float64()).to_numpy()
     except pa.ArrowInvalid:
         return None
 
