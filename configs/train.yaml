@@ -13,4 +13,4 @@ time_unit: null   # if its times are dates: second, minute, hour, day, week, yea
 date_order: null  # of its dates: dmy, mdy or ymd
 resume: null      # a run folder to carry on in
 eval_paths: null  # fresh paths for the final scores; null: by the size of the problem
-threads: 1        # PyTorch's, in each process; the result's last bits depend on it
+threads: 1        # PyTorch's, in each process; it can change the result as a seed does
