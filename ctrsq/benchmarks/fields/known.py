@@ -161,8 +161,8 @@ PROBLEMS = {
     ),
     "clearance": FieldProblem(
         lambda: _Clearance([3000, 0], 20, 20, actions=Box([10], [110])),
-        MeanVariance(4e-5), [Span(0, 3000, 101), Span(-2.4, 2.4, 41)], Span(-15e4, 6e4, 57),
-        levels=81, nodes=13,
+        MeanVariance(4e-5), [Span(1, 3000, 121, log=True), Span(-2.4, 2.4, 33)],
+        Span(-15e4, 6e4, 43), levels=61, nodes=13,
     ),
     "dividends": FieldProblem(
         lambda: _Dividends([3e6], 15, 60, 0.08, actions=Box([0, 0], [1, 1e7])),
