@@ -1,3 +1,7 @@
+defaults:
+  - model: null  # needed only for a run that used networks of your own
+  - _self_
+
 run: ???            # a run folder, whose env is a portfolio or a market
 t: 0.0              # years since the start of the horizon
 wealth: null        # now; null: the sum of the holdings, or else as at the start

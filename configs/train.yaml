@@ -3,6 +3,7 @@ defaults:
   - env: portfolio
   - model: auto
   - trainer: default
+  - optimizer: null  # adam, adamw, sgd or a file of your own; null: SOAP
   - _self_
 
 seed: 0

@@ -23,6 +23,7 @@ from ctrsq.envs import Retirement as Retirement
 from ctrsq.errors import CtrsqError as CtrsqError
 from ctrsq.errors import CtrsqWarning as CtrsqWarning
 from ctrsq.learning import Settings as Settings
+from ctrsq.learning import orthogonality_loss as orthogonality_loss
 from ctrsq.market.env import Market as Market
 from ctrsq.market.prices import read_prices as read_prices
 from ctrsq.models import Policy as Policy

@@ -80,11 +80,12 @@ def train(
     return run_job(job, folders[0], resume=resume is not None, listeners=file_reports(folders[0]))
 
 
-def load(run: PathLike) -> Policy:
+def load(run: PathLike, model: Model | None = None) -> Policy:
     """Load a run's policy. That needs none of the env's code, and executes nothing from the run.
 
     Args:
         run: A run folder, or its `policy.pt`.
+        model: The `Networks` that the run was trained with, if it was. A run stores no code.
 
     Examples:
         >>> import ctrsq
@@ -92,7 +93,7 @@ def load(run: PathLike) -> Policy:
         >>> ctrsq.load("saved").value == result.policy.value
         True
     """
-    return Policy.from_data(read_policy_file(run)["policy"])
+    return Policy.from_data(read_policy_file(run)["policy"], model)
 
 
 def replan(
@@ -102,6 +103,7 @@ def replan(
     *,
     env: Env | None = None,
     risk: RiskMeasure | None = None,
+    model: Model | None = None,
 ) -> Policy:
     r"""The best policy for the rewards still to come, from a new start and with no more training.
 
@@ -118,6 +120,7 @@ def replan(
         env: The env that was trained on, if it is your own and `run` is a folder, which stores no
             code.
         risk: The risk measure, likewise.
+        model: The model, likewise.
 
     Returns:
         A policy whose `value` and `budget` are in money of time `t`, and whose `act` counts `y`
@@ -133,7 +136,7 @@ def replan(
         policy, (weights, env, risk) = run.policy, run._value_function
     elif isinstance(run, str | os.PathLike):
         stored = read_policy_file(run)
-        policy, weights = Policy.from_data(stored["policy"]), stored["value"]
+        policy, weights = Policy.from_data(stored["policy"], model), stored["value"]
         env, risk = (
             on_cpu(env) if env else Env.from_spec(stored["env"]),
             risk or RiskMeasure.from_spec(stored["risk"]),

@@ -12,7 +12,7 @@ import torch
 
 from ctrsq.errors import CtrsqError
 
-FORMAT_VERSION = 2  # of a run's files
+FORMAT_VERSION = 3  # of a run's files
 
 Summary = dict[str, Any]  # what a summary.json holds
 

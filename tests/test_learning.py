@@ -61,17 +61,6 @@ def test_observed_increments_learn_too():
     assert gap(learn(env, ctrsq.MeanVariance(), increments="observed", iterations=100)) < 0.01
 
 
-@pytest.mark.parametrize(("factor", "kept"), [(2.0, True), (0.01, False)])
-def test_observed_increments_change_a_scale_only_when_it_is_far_off(factor, kept):
-    settings = Settings(increments="observed")
-    learner = Learner(ctrsq.LinearQuadratic(steps=5), ctrsq.Linear(), settings=settings)
-    right = learner.scales.spread[0].item()
-    learner.scales.spread[0] *= factor
-    learner.step()
-    assert (learner.scales.spread[0].item() == pytest.approx(factor * right)) == kept
-    assert learner.scales.spread[0] > right / 4
-
-
 @pytest.mark.parametrize(
     "risk",
     [ctrsq.OCE(lambda t: t - 2 * t**2), ctrsq.ExpectedUtility(lambda w: -1 / w)],
@@ -155,12 +144,6 @@ def test_the_learner_neither_differentiates_nor_reads_the_market():
 def test_what_cannot_be_learned_is_refused_by_name(env, risk, model, message):
     with pytest.raises(ctrsq.CtrsqError, match=message):
         Learner(env, risk, model)
-
-
-def test_too_many_paths_for_the_replays_are_refused_at_once():
-    env = ctrsq.Portfolio([0.1] * 150, [0.2] * 150)
-    with pytest.raises(ctrsq.CtrsqError, match=r"trainer\.paths.*limit"):
-        Learner(env, ctrsq.MeanVariance(), settings=Settings(paths=4096))
 
 
 @pytest.mark.parametrize("model", ["structured", "mlp"])

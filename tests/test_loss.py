@@ -1,4 +1,4 @@
-"""The loss against Algorithm 2, the replay rules against integrals, and the Newton step."""
+"""The loss against Algorithm 2, the replay rules against integrals, and the optimiser."""
 
 import math
 
@@ -8,12 +8,13 @@ import torch
 
 from ctrsq.benchmarks.problems.formulas import Formulas, noise_of
 from ctrsq.envs import LinearQuadratic, Portfolio, Reals
-from ctrsq.learning import Learner, Settings, gauss_newton
-from ctrsq.learning.cubature import independent_rule
-from ctrsq.learning.loss import increments, look_ahead, orthogonality_loss
-from ctrsq.learning.transitions import Transitions
+from ctrsq.learning import Learner, Settings
+from ctrsq.learning.loss import orthogonality_loss
+from ctrsq.learning.paths import look_ahead, look_along_plans
+from ctrsq.learning.quadrature import replay_rule
+from ctrsq.learning.soap import Soap
+from ctrsq.learning.transitions import Transitions, increments
 from ctrsq.models import Problem, Scales, Structured
-from ctrsq.models.network import Perceptron
 from ctrsq.risk import Exponential, MeanVariance
 from ctrsq.rollout import Simulator
 
@@ -56,7 +57,7 @@ def test_the_gradient_is_algorithm_2s_two_sums(mirrored):
         return torch.cat([weight, 1 - weight], 1)
 
     times = torch.linspace(0, 1, 21) ** 1.5
-    steps = Transitions.observed(simulator.rollout(explorer, simulator.start(3, 1.4), times))
+    steps = Transitions.observed(*simulator.rollout(explorer, simulator.start(3, 1.4), times))
     if mirrored:
         noise, end = simulator.noise(60), steps.successors.t.flatten()
         actions = steps.actions.flatten(0, 1)
@@ -65,7 +66,7 @@ def test_the_gradient_is_algorithm_2s_two_sums(mirrored):
             successors=both.map(lambda field: field.unflatten(1, (20, 3))),
             weights=torch.full((2, 20, 3), 0.5, dtype=torch.float64),
         )
-    loss = orthogonality_loss(increments(value, q, steps))
+    loss = 20 * orthogonality_loss(*increments(value, q, steps))
     gradient = torch.cat([each.flatten() for each in torch.autograd.grad(loss, parameters)])
 
     now, then = (
@@ -90,16 +91,37 @@ def test_looking_ahead_is_a_trace_of_the_test_function():
     torch.testing.assert_close((xi * look_ahead(delta, decay)).sum(0), total)
 
 
+@pytest.mark.parametrize(("prize", "expected"), [(5.0, [3.0, 4.0, 5.0]), (0.5, [0.0, 0.0, 0.5])])
+def test_a_plan_counts_only_if_it_beats_the_policy(prize, expected):
+    own, taken = torch.tensor([[0, 0, prize], [-1, -1, prize]])[..., None]
+    assert look_along_plans(own, taken, torch.ones(3, 1), 0.1)[:, 0].tolist() == expected
+
+
+def test_soap_solves_a_badly_conditioned_regression():
+    generator = torch.Generator().manual_seed(0)
+    mixing = torch.linalg.qr(torch.randn(8, 8, generator=generator)).Q * torch.logspace(0, -2, 8)
+    inputs = torch.randn(200, 8, generator=generator) @ mixing.T
+    weight = torch.zeros(2, 8, requires_grad=True)
+
+    def closure():
+        weight.grad = None
+        (inputs @ (weight - 1).T).square().mean().backward()
+
+    optimizer = Soap([weight], 0.0)
+    for left in torch.linspace(1, 0, 300):
+        optimizer.param_groups[0]["lr"] = 0.05 * float(left)
+        optimizer.step(closure)
+    assert (weight - 1).abs().max() < 0.02
+
+
 def integrate(env, function, paths):
-    noises, weights = independent_rule(Simulator(env, dtype=torch.float64), 200 * paths)
+    noises, weights = replay_rule(Simulator(env, dtype=torch.float64), 200 * paths)
     return (weights * function(noises)).sum(0)
 
 
 def test_the_gaussian_rule_is_exact_for_a_cubic():
-    env = Formulas(
-        [0.0] * 3, 1.0, 1, Reals(1), drift=lambda t, x, a: x, diffusion=noise_of(1, 1, 1)
-    )
-    each = integrate(env, lambda z: 2 + z[..., 0] ** 3 + (z[..., 1] + 2 * z[..., 2]) ** 2, 3)
+    env = Formulas([0.0] * 2, 1.0, 1, Reals(1), drift=lambda t, x, a: x, diffusion=noise_of(1, 1))
+    each = integrate(env, lambda z: 2 + z[..., 0] ** 3 + (z[..., 0] + 2 * z[..., 1]) ** 2, 3)
     torch.testing.assert_close(each, torch.full_like(each, 7.0))
 
 
@@ -120,28 +142,6 @@ def test_the_rule_for_a_skewed_noise_keeps_the_skew_and_drops_the_linear_part():
     assert integrate(Skewed(), lambda z: z[..., 0] ** 3, 1000).mean() == pytest.approx(2, abs=0.1)
 
 
-def test_a_newton_step_solves_the_damped_normal_equations(monkeypatch):
-    monkeypatch.setattr(gauss_newton, "CONJUGATE_STEPS", 60)
-    torch.manual_seed(0)
-    net = Perceptron(2, 1, width=3, depth=2, gain=1.0).double()
-    weights, residuals = torch.rand(2, 40, dtype=torch.float64)
-    with gauss_newton.recording(net) as calls:
-        outputs = net(torch.randn(2, 40, dtype=torch.float64))[0]
-    parameters = list(net.parameters())
-
-    def gradient(number):
-        return torch.autograd.grad(number, parameters, retain_graph=True)
-
-    rows = torch.stack([torch.cat([g.flatten() for g in gradient(each)]) for each in outputs])
-    energy = (weights * residuals**2).sum()
-    matrix = rows.T * weights @ rows + energy / 9 * torch.eye(rows.shape[1])
-    step = gauss_newton.Jacobian(net, calls, outputs).solve(
-        gradient((weights * residuals * outputs).sum()), weights, energy, gauss_newton.Trust(3, 1e3)
-    )
-    expected = torch.linalg.solve(matrix, rows.T @ (weights * residuals))
-    torch.testing.assert_close(torch.cat([part.flatten() for part in step]), expected)
-
-
 def test_replays_and_the_loss_stay_on_the_device_and_read_nothing_back():
     """A tensor on `meta` has no values, and cannot be mixed with one on the CPU."""
     env = LinearQuadratic(steps=5)
@@ -149,5 +149,5 @@ def test_replays_and_the_loss_stay_on_the_device_and_read_nothing_back():
     value, q = learner.value.to("meta"), learner.q.to("meta")
     simulator = Simulator(env, device="meta")
     trajectory = simulator.rollout(lambda state: q(state).mode, simulator.start(4))
-    loss = orthogonality_loss(increments(value, q, Transitions.observed(trajectory)))
-    assert loss.is_meta and independent_rule(simulator, 20)[0].is_meta
+    loss = orthogonality_loss(*increments(value, q, Transitions.observed(*trajectory)))
+    assert loss.is_meta and replay_rule(simulator, 20)[0].is_meta

@@ -30,7 +30,7 @@ def test_it_keeps_its_level_at_the_exact_solution():
         return q(state).probe(0.5, simulator.generator)
 
     with torch.no_grad():
-        steps = Transitions.observed(simulator.rollout(explorer, simulator.start(10_000, BUDGET)))
+        steps = Transitions.observed(*simulator.rollout(explorer, simulator.start(10_000, BUDGET)))
     p_values = torch.tensor(
         [martingale.check_on(value, q, part).p_value for part in steps.split(100)]
     )
@@ -66,7 +66,7 @@ def test_an_increment_whose_square_overflows_is_left_out():
     (value, q), simulator = solution(), Simulator(ENV, dtype=torch.float64)
     with torch.no_grad():
         paths = simulator.rollout(lambda state: q(state).mode, simulator.start(20, BUDGET))
-    steps, deltas = Transitions.observed(paths), simulator.normals(100, 20)
+    steps, deltas = Transitions.observed(*paths), simulator.normals(100, 20)
     deltas[0, 0] = 0
     expected = martingale.check_on(value, q, steps, deltas=lambda part: deltas)
     deltas[0, 0] = 1e200

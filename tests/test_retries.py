@@ -17,10 +17,8 @@ ENV, STATES = ctrsq.LinearQuadratic(steps=4), [[0.0], [1.0]]
 
 def train(monkeypatch, steps, retries=1, **arguments):
     """`steps` holds what each attempt does in place of an iteration."""
-    for name, value in {"WINDOW": 3, "PATIENCE": 6, "THOROUGH_AVERAGING": 2}.items():
-        monkeypatch.setattr(schedule, name, value)
-    monkeypatch.setattr(schedule, "THOROUGH_FULL", 6)
-    monkeypatch.setattr(MLP, "iterations", 2)
+    monkeypatch.setattr(schedule, "CYCLES", 1)
+    monkeypatch.setattr(MLP, "iterations", 4)
     monkeypatch.setattr(api, "file_reports", lambda folder: [])
     monkeypatch.setattr(Learner, "step", lambda self: steps[self.schedule.attempt - 1](self))
     trainer = ctrsq.Settings(paths=32, retries=retries, checkpoint_every=1)
@@ -31,7 +29,8 @@ learn = Learner.step
 
 
 def idle(learner):
-    learner.schedule.record(*learner.plan, 1.0, 0.0)
+    learner.schedule.iteration += 1
+    learner.schedule.settled = True
     return learner.plan._asdict()
 
 

@@ -123,6 +123,14 @@ def build_model(config: Config) -> Any:
     return node["name"]
 
 
+def stored_policy(config: Config, stored: Config) -> Any:
+    """The policy of a run's policy file, with the config's model if the run needs one."""
+    from ctrsq.models import Policy  # here, so that a bad key is refused before PyTorch loads
+
+    model = build_model(config)
+    return Policy.from_data(stored["policy"], None if isinstance(model, str) else model)
+
+
 def _literal(node: Any) -> Any:
     """The config is resolved already, and may come from a run folder, so text must stay text.
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ctrsq.learning.cubature import replay_rule
+from ctrsq.learning.quadrature import replay_rule
 from ctrsq.models import ValueFunction
 from ctrsq.rollout import Actor, Simulator, State, Totals
 
@@ -39,8 +39,7 @@ class Control(NamedTuple):
             return simulator.step(state, action, end, noise), torch.zeros_like(state.t)
         if self.replayed:
             moved = simulator.step(state, action, end, noise)
-            turns = torch.zeros(draws, dtype=torch.long, device=noise.device)
-            rule = replay_rule(simulator, turns, directions=simulator.replay_size)
+            rule = replay_rule(simulator, draws)
             noises, weights = (each.repeat_interleave(copies, 1) for each in rule)
             replays, weights = simulator.replay(state, action[None], end, noises, weights)
             surprise = self._at(moved) - (weights * self._at(replays)).sum((0, 1))

@@ -1,7 +1,8 @@
 """A test of the orthogonality conditions E Σξδ = 0, with test functions that training never saw.
 
 The p-value rests on observed increments. Replayed ones are so free of noise that they would reject
-every approximation, so they serve only to measure how large the violation is.
+every approximation, so they serve only to measure how large the violation is along the policy's
+own paths.
 """
 
 import math
@@ -12,9 +13,8 @@ import torch
 from torch import Tensor
 
 from ctrsq.envs import Env
-from ctrsq.learning.cubature import independent_rule
-from ctrsq.learning.loss import increments
-from ctrsq.learning.transitions import Transitions
+from ctrsq.learning.quadrature import replay_rule
+from ctrsq.learning.transitions import Transitions, increments
 from ctrsq.models import QFunction, ValueFunction
 from ctrsq.rollout import Simulator, State, time_grid
 from ctrsq.rollout.strides import FINEST, steps_up_to
@@ -22,7 +22,6 @@ from ctrsq.rollout.strides import FINEST, steps_up_to
 STEPS = 200_000  # of all paths together, for a small problem
 REPLAYS = 100_000  # likewise
 EXPLORATION = 0.5  # in units of action
-NEAR = 0.1  # likewise, for the drift: about as far as replays last probed q
 NODES = 10  # the steps of an episode that are replayed
 _CHUNK = 20_000  # steps
 _OVERFLOW = 1e100  # a δ so large, or NaN, is from a path that has left the utility's range
@@ -61,7 +60,7 @@ def check_on_fresh_paths(
             return env.actions.project(values.mode + values.displacement(exploration * noise))
 
         steps = Transitions.observed(
-            simulator.rollout(explorer, simulator.start(paths, budget), times)
+            *simulator.rollout(explorer, simulator.start(paths, budget), times)
         )
         steps = steps.with_neutral_reward(env).episodes(steps.finite())
         return steps if steps.dt.shape[1] >= paths / 2 else None
@@ -70,10 +69,10 @@ def check_on_fresh_paths(
     result = observed and check_on(value, q, observed)
     if result is None or not replay:
         return result
-    nodes = simulator.branches * (2 * simulator.replay_size + 1)
-    if (near := explore(min(paths, max(32, REPLAYS // (NODES * nodes))), NEAR)) is None:
+    nodes = simulator.branches * 4 * min(max(simulator.replay_size, 1), 2)
+    if (near := explore(min(paths, max(32, REPLAYS // (NODES * nodes))), 0.0)) is None:
         return None
-    sharp = check_on(value, q, replayed(simulator, near, NODES), exploration=NEAR)
+    sharp = check_on(value, q, replayed(simulator, near, NODES))
     return result._replace(drift=sharp.drift, drift_se=sharp.drift_se)
 
 
@@ -84,7 +83,6 @@ def check_on(
     steps: Transitions,
     episode: Tensor | None = None,
     deltas: Callable[[Transitions], Tensor] | None = None,
-    exploration: float = EXPLORATION,
 ) -> MartingaleTest:
     """Set the sums Σξδ against their quadratic variation, which makes them χ² under the null.
 
@@ -94,7 +92,7 @@ def check_on(
     sums, squares = [], []
     for part in steps.split(min(steps.dt.shape[1], math.ceil(steps.dt.numel() / _CHUNK))):
         delta = deltas(part) if deltas else increments(value, q, part).delta
-        deviation = (part.actions - q(part.states).mode) / exploration
+        deviation = (part.actions - q(part.states).mode) / EXPLORATION
         tests = _test_functions(q, part.states, deviation)
         products = (tests * (delta * part.stretch)[..., None]).double()
         products = products.where(products.abs() < _OVERFLOW, 0.0)
@@ -122,7 +120,7 @@ def replayed(simulator: Simulator, observed: Transitions, nodes: int) -> Transit
     chosen = rows, torch.arange(paths, device=device)
     states, actions = observed.states.at(chosen), observed.actions[chosen]
     ends = observed.successors.t[0][chosen].flatten()
-    rule = independent_rule(simulator, len(ends))
+    rule = replay_rule(simulator, len(ends))
     moved, weights = simulator.replay(states.flatten(), actions.flatten(0, 1)[None], ends, *rule)
     successors = moved.map(lambda field: field[:, 0].unflatten(1, (nodes, paths)))
     weights = weights[:, 0].unflatten(1, (nodes, paths))

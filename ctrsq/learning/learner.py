@@ -1,5 +1,6 @@
-"""CT-RS-q, an iteration at a time: collect episodes, update J and q, move the budget."""
+"""CT-RS-q, an iteration at a time: collect paths, measure δ, fit J and q, move the budget."""
 
+import copy
 import math
 from dataclasses import asdict, replace
 from typing import Any
@@ -14,30 +15,27 @@ from ctrsq.envs.contract import check_rewards
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.learning import ranks, units
 from ctrsq.learning.budget import Plan, search_budget
-from ctrsq.learning.fallback import better_of_first_and_last
-from ctrsq.learning.gauss_newton import layers_of
-from ctrsq.learning.replay import Replayed
-from ctrsq.learning.schedule import Schedule
+from ctrsq.learning.contest import standings
+from ctrsq.learning.fitting import Fitter
+from ctrsq.learning.observed import Observed
+from ctrsq.learning.paths import Paths
+from ctrsq.learning.replayed import Replayed
+from ctrsq.learning.schedule import Schedule, Stage
 from ctrsq.learning.settings import Settings
-from ctrsq.learning.single_steps.source import Observed
-from ctrsq.learning.sources import Source
-from ctrsq.learning.units import Episodes, Extent
-from ctrsq.models import (
-    Layer,
-    Model,
-    Policy,
-    Problem,
-    QFunction,
-    Scales,
-    ValueFunction,
-    choose_model,
-)
+from ctrsq.learning.sources import Lessons, Simulated, Source
+from ctrsq.models import Model, Policy, Problem, QFunction, Scales, ValueFunction, choose_model
+from ctrsq.models.base import load_weights
 from ctrsq.models.coverage import Coverage
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import Simulator, State
+from ctrsq.rollout import Simulator, State, time_grid
 
-PILOT_PATHS = 256  # for the first scales, which need only be right to a factor of two
-MOST_NORM = 200.0  # of a layer's matrix; in standardised units a sound one stays far below
+VALUE_RATE, Q_RATE = 1e-2, 5e-3  # of the default optimiser; q is slower, since it rests on J
+FOLLOWING = 0.3  # the share of the way that the units move in an iteration
+WORTHWHILE = 0.01  # of the gain: an improvement that is worth another cycle
+NEGLIGIBLE = 0.001  # of the gain or the spread: a lead too small to go back for
+LEAST_GAIN = 0.05  # of the outcome's spread, for a problem whose optimum is a constant action
+
+Snapshot = dict[str, Any]  # J, q and the plan, as plain data
 
 
 class Diverged(CtrsqError):
@@ -45,7 +43,7 @@ class Diverged(CtrsqError):
 
 
 class Learner:
-    """Learns from a simulator of `env`. A subclass may take its episodes from another `Source`."""
+    """Learns from a simulator of `env`. A subclass may take its paths from another `Source`."""
 
     source: Source
     scales: Scales
@@ -70,14 +68,12 @@ class Learner:
         check_rewards(env, like)
         self.env, self.risk, self.settings = env, risk, settings
         self.seed = checks.count("seed", seed, least=0, most=2**32 - 1)
-        single_steps = settings.increments != "mirrored"
         problem = Problem.of(env, risk, settings.entropy)
-        self.problem = replace(problem, compact=single_steps or problem.amounts)
+        self.problem = replace(problem, compact=settings.increments != "mirrored")
         self.model = choose_model(model, self.problem)
-        self.coverage = Coverage.nothing(self.problem)
-        self._policy: tuple[int, Policy] | None = None  # with the iteration that it is of
         _keep_freed_memory()
-        if units.needs_double(self._begin(like)) and settings.dtype == "auto":
+        paths = self._begin(like)
+        if settings.dtype == "auto" and units.needs_double(self.scales, paths):
             try:
                 self._begin(like.double())
             except CtrsqError as error:
@@ -90,7 +86,7 @@ class Learner:
 
     @property
     def last_iteration(self) -> int:
-        """Without `settings.iterations`, it recedes for as long as the estimates drift."""
+        """Without `settings.iterations`, it recedes for as long as a cycle pays."""
         return self.settings.iterations or self.schedule.end
 
     @property
@@ -111,47 +107,57 @@ class Learner:
 
     def step(self) -> dict[str, float]:
         """Run one iteration, and return its figures by name."""
-        source, share = self.source, self.schedule.share
-        with torch.no_grad():
-            episodes = self._checked(source.collect(self.q, self._budgets()))
-            if self.schedule.turn is None:
-                source.follow_scales(self.value, self.q, episodes, self.payoff)
-                self.coverage = Coverage.nothing(self.problem)
-            seen = Coverage.of(episodes.states.flatten(), self.problem)
-            self.coverage = self.coverage.join(Coverage(*ranks.average(seen)))
-        residuals = source.learn(self.value, self.q, self.settings.learning_rate * share)
-        self._move_budget(share)
-        mean, rms, q_rms = residuals.tolist()
-        spread = float(self.scales.outcome_spread)
-        largest = torch.stack([layer.matrix.norm() for layer in self._layers()]).max().item()
-        if not (math.isfinite(sum(self.plan) + mean) and largest < MOST_NORM):
-            raise self._diverged("the value function blew up")
-        self.schedule.record(*self.plan, spread, source.misfit(rms, spread))
+        schedule = self.schedule
+        if schedule.iteration >= schedule.end:
+            schedule.extend()
+        if "aside" in self.kept:
+            self._restore(self.kept.pop("aside"))
+        stage = schedule.stage
+        try:
+            lessons = self._learn(stage)
+        except Diverged:
+            if "best" not in self.kept:
+                raise
+            self._restore(self.kept["best"])
+            schedule.iteration += 1
+            schedule.began = schedule.iteration - schedule.length
+            return self.plan._asdict()
+        figures = torch.stack(
+            [lessons.residuals.mean(), lessons.residuals.square().mean().sqrt(), lessons.q_residual]
+        )
+        mean, rms, q_rms = ranks.average([figures])[0].tolist()
+        schedule.iteration += 1
+        if schedule.iteration == schedule.midway:
+            self.kept["midway"] = self._snapshot()
+        if schedule.iteration == schedule.end:
+            schedule.close(self._contest())
+            self.kept["best"] = self._snapshot()
+        elif self.done:
+            self._contest()
         return {
             "budget": self.plan.budget,
             "value": self.plan.value,
             "residual_mean": mean,
             "residual_rms": rms,
             "q_residual_rms": q_rms,
-            "step_share": share,
+            "step_share": stage.rate,
         }
 
     def retry(self, afresh: bool) -> None:
-        """Take full steps again, with more paths: from here, or `afresh` from a new pilot."""
-        schedule, episodes = self.schedule.again(), self.source.episodes
+        """Train for one more cycle, with more paths: from here, or `afresh` from a new pilot."""
+        before, episodes = self.schedule, self.source.episodes
         if afresh:
-            self._begin(self.like, schedule.attempt)
+            self._begin(self.like, before.attempt + 1)
             self.source.episodes += episodes
-        self.schedule, self._policy = schedule, None
+            self.schedule.iteration = self.schedule.began = before.iteration
+            self.schedule.length *= 2
+        else:
+            before.extend()
+        self.schedule.attempt = before.attempt + 1
 
     def policy(self) -> Policy:
         """Algorithm 1's policy as it stands. Later training does not change it."""
-        if self._policy is None or self._policy[0] != self.iteration:
-            q = self.q
-            if self.done and self.source.env is not None and not self.settings.entropy:
-                q = better_of_first_and_last(self.source.env, self.risk, q, self.plan.budget)
-            self._policy = self.iteration, Policy(self.model, q, self.coverage, *self.plan).frozen()
-        return self._policy[1]
+        return Policy(self.model, self.q, self.coverage, *self.plan).frozen()
 
     def parameters(self) -> dict[str, Tensor]:
         """The model's parameters that mean something by themselves, by name."""
@@ -159,30 +165,38 @@ class Learner:
 
     def state_dict(self) -> dict[str, Any]:
         """All that the next iteration depends on, as plain data. Every rank must call this."""
-        return {
+        return self._snapshot() | {
             "compact": self.problem.compact,
-            "value": self.value.state_dict(),
-            "q": self.q.state_dict(),
-            "plan": list(self.plan),
+            "frozen": self.problem.frozen,
             "schedule": asdict(self.schedule),
+            "optimizers": [fitter.optimizer.state_dict() for fitter in self.fitters],
+            "kept": dict(self.kept),
             "coverage": list(self.coverage),
             "sources": ranks.gather(self.source.state_dict()),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        """A run of format 1 or 2 keeps its networks and units, and begins a new cycle."""
         if len(state["sources"]) != ranks.count():
             raise CtrsqError(
                 f"The run was trained by {len(state['sources'])} process(es), and must be resumed "
                 f"by as many, not {ranks.count()}."
             )
-        if (compact := state.get("compact", True)) != self.problem.compact:  # as in format 1
-            self.problem = replace(self.problem, compact=compact)
-            self._begin(self.like)
-        self.value.load_state_dict(state["value"])
-        self.q.load_state_dict(state["q"])
-        self.plan, self.schedule = Plan(*state["plan"]), Schedule(**state["schedule"])
-        self.coverage, self._policy = Coverage(*state["coverage"]), None
+        stored = {key: state.get(key, True) for key in ("compact", "frozen")}
+        dtype = state["q"].get("scales.center", self.like).dtype
+        if (problem := replace(self.problem, **stored)) != self.problem or dtype != self.like.dtype:
+            self.problem = problem
+            self._begin(self.like.to(dtype))
+        self._restore(state)
+        self.coverage = Coverage(*state["coverage"])
         self.source.load_state_dict(state["sources"][ranks.rank()])
+        if "kept" not in state:
+            self.schedule = self.schedule.after_an_old_one(state["schedule"])
+            self.kept = {"best": self._snapshot()}
+            return
+        self.schedule, self.kept = Schedule(**state["schedule"]), dict(state["kept"])
+        for fitter, each in zip(self.fitters, state["optimizers"], strict=True):
+            fitter.optimizer.load_state_dict(copy.deepcopy(each))
 
     def _make_source(self, like: Tensor, seed: int) -> Source:
         simulator = Simulator(self.env, seed, dtype=like.dtype, device=like.device)
@@ -191,78 +205,145 @@ class Learner:
         return Observed(simulator, self.settings.exploration)
 
     @torch.no_grad()
-    def _begin(self, like: Tensor, attempt: int = 1) -> Extent:
-        """Build the models, and find the problem's units and a first budget on pilot episodes."""
+    def _begin(self, like: Tensor, attempt: int = 1) -> Paths:
+        """Build the models, and find the problem's units and a first budget."""
         own_seed = np.random.SeedSequence([self.seed, ranks.rank()]).generate_state(attempt)[-1]
         self.source = self._make_source(like, int(own_seed))
         self.schedule = Schedule(self.source.iterations(self.model))
-        most = self.source.most_paths * ranks.count()
-        checks.count("trainer.paths, for a problem of this size,", self._paths(), most=most)
-        self.scales = Scales(self.problem).to(like)
+        self.scales, self.coverage = Scales(self.problem).to(like), Coverage.nothing(self.problem)
         with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(self.seed)
+            torch.default_generator.manual_seed(self.seed + attempt - 1)
             self.value = self.model.value_function(self.scales, self.risk, self.payoff).to(like)
             self.q = self.model.q_function(self.scales).to(like)
-        if {id(layer.matrix) for layer in self._layers()} != {
-            id(parameter) for module in (self.value, self.q) for parameter in module.parameters()
-        }:
-            raise CtrsqError(
-                f"Every parameter of {self.model!r} must live in a ctrsq.models.Layer."
-            )
+        self.fitters = [
+            Fitter("value", self.value, VALUE_RATE, self.settings),
+            Fitter("q", self.q, Q_RATE, self.settings),
+        ]
         self._find_action_units()
-        paths = min(PILOT_PATHS, self.source.most_paths)
-        episodes = self._checked(self.source.begin(self.value, self.q, paths, self.payoff))
-        outcomes = self.payoff(episodes.of_policy().ends).double()
-        if self.risk.positive:
-            outcomes = outcomes[outcomes > 0] if (outcomes > 0).any() else outcomes
-        self.risk.check_outcomes(outcomes)
-        value = self.risk.score(outcomes) + episodes.of_policy().neutral_to_come()[0].mean()
-        budget, value = ranks.average([self.risk.budget(outcomes), value])
-        self.plan = Plan(budget.item(), value.item())
-        extent = units.measure(self.scales, episodes, self.payoff)
-        units.set_scales(self.scales, extent)
-        self.scales.center[-2] -= self.plan.budget
-        return extent
+        self.plan, self.lag = Plan(0.0, 0.0), 0.0
+        self.scales.freedom.zero_()
+        self.scales.outcome_spread.zero_()
+        for _ in range(2):  # the second time, from the budget and in the units of the first
+            paths = self._collect(self.schedule.stage)
+            self.plan = self._plan_of(paths)
+            self.scales.outcome_spread.masked_fill_(self.scales.outcome_spread == 0, 1)
+            units.follow(self.scales, paths, self.payoff, 1.0, share=1.0)
+            self.source.starts = None
+        self.scales.freedom.fill_(1)
+        self.kept: dict[str, Snapshot] = {}
+        return paths
 
     def _find_action_units(self) -> None:
         self.source.find_action_units(self.risk, self.scales)
 
-    def _paths(self) -> int:
-        usual = self.source.paths * min(self.schedule.attempt, 2)
-        return self.settings.paths or min(usual, self.source.most_paths * ranks.count())
+    def _plan_of(self, paths: Paths) -> Plan:
+        """The budget and the value that the outcomes themselves show."""
+        outcomes, neutral = paths.totals
+        usable = outcomes.isfinite() & ((outcomes > 0) | (not self.risk.positive))
+        outcomes = outcomes[usable] if usable.any() else outcomes
+        self.risk.check_outcomes(outcomes)
+        value = self.risk.score(outcomes) + neutral.nanmean()
+        return Plan(*(each.item() for each in ranks.average([self.risk.budget(outcomes), value])))
 
-    def _layers(self) -> list[Layer]:
-        return layers_of(self.value) + layers_of(self.q)
-
-    def _checked(self, episodes: Episodes) -> Episodes:
-        """The episodes, with a sound one in the place of each that overflowed, unless most did."""
-        finite = self.payoff(episodes.ends).isfinite() & episodes.ends.x.isfinite().all(-1)
-        if ranks.average([finite.double().mean()])[0] < 0.5:
+    def _collect(self, stage: Stage) -> Paths:
+        count = self.settings.paths or self.source.paths * min(self.schedule.attempt, 2)
+        count = max(math.ceil(count / ranks.count()), 2)
+        paths = self.source.collect(self.q, count, self.plan.budget, self._budget_spread(), stage)
+        if ranks.average([paths.totals.outcomes.isfinite().double().mean()])[0] < 0.5:
             raise self._diverged("most episodes reached NaN or infinity")
-        return episodes.without(~finite)
+        return paths
 
-    def _budgets(self) -> Tensor:
-        """One for each of this process's paths, so that J is known on both sides of the budget."""
-        paths = math.ceil(self._paths() / ranks.count())
-        return self.plan.budget + self._budget_spread() * self.source.normals(paths)
+    def _learn(self, stage: Stage) -> Lessons:
+        """The lessons are in the problem's own terms, so the fits also undo a change of units."""
+        with torch.no_grad():
+            paths = self._collect(stage)
+            lessons = self.source.measure(self.value, self.q, paths, stage)
+            if stage.fluid and not self.problem.frozen:
+                units.follow(self.scales, paths, self.payoff, stage.wildness, FOLLOWING)
+                self.coverage = Coverage.nothing(self.problem)
+            seen = Coverage.of(paths.before.at(paths.taken), self.problem)
+            self.coverage = self.coverage.join(Coverage(*ranks.average(seen)))
+        for fitter, lesson in zip(self.fitters, (lessons.value, lessons.q), strict=True):
+            fitter.fit(lesson, stage.rate)
+        self._move_budget(paths, stage)
+        if not math.isfinite(sum(self.plan)):
+            raise self._diverged("the value function blew up")
+        return lessons
 
     def _budget_spread(self) -> float:
         if self.problem.memoryless or not self.risk.has_budget:
             return 0.0
-        share = self.source.budget_spread * self.schedule.stride
-        return share * float(self.scales.outcome_spread)
+        return float(self.scales.outcome_spread) + abs(self.lag)
 
-    def _move_budget(self, share: float) -> None:
-        start = self.source.first_state() or State.start(self.like.new_tensor([self.problem.x0]))
-        spread = self._budget_spread()
-        best = search_budget(self.value, self.risk, self.scales, start, self.plan, 2 * spread)
-        if spread and self.source.follows_budget:
-            self.schedule.adapt_stride((best.budget - self.plan.budget) / (2 * spread))
-        damping = self.source.budget_damping * math.sqrt(share) if spread else 1.0
-        self.plan = Plan(self.plan.budget + damping * (best.budget - self.plan.budget), best.value)
+    def _move_budget(self, paths: Paths, stage: Stage) -> None:
+        """Search J between the budget and the one that suits the policy's latest outcomes."""
+        if stage.window < 1 and self.source.sharp:  # J is not yet known at the start
+            self.plan = self._plan_of(paths)
+            return
+        if self._budget_spread() and self.source.sharp:
+            outcomes = paths.totals.outcomes.nan_to_num(0.0, 0.0, 0.0)
+            self.lag = ranks.average([self.risk.budget(outcomes)])[0].item() - self.plan.budget
+        start = State.start(self.like.new_tensor([self.problem.x0]))
+        near = self.plan._replace(budget=self.plan.budget + self.lag / 2)
+        radius = float(self.scales.outcome_spread) + abs(self.lag) / 2
+        best = search_budget(self.value, self.risk, self.scales, start, near, radius)
+        share = self.source.budget_damping * math.sqrt(stage.rate) if self._budget_spread() else 1.0
+        self.plan = Plan(self.plan.budget + share * (best.budget - self.plan.budget), best.value)
+
+    def _contest(self) -> bool:
+        """Take on an earlier policy that is clearly better, and tell whether training has settled.
+
+        It has, if the end of this cycle, or all of it, has added little to the gain over the first
+        policy. What is set aside comes back with the next iteration.
+        """
+        if not self._can_contest():
+            return True
+        assert isinstance(self.source, Simulated)
+        live = self._snapshot()
+        first = copy.deepcopy(live)
+        for module in ("value", "q"):
+            first[module].get("scales.freedom", torch.ones(())).zero_()
+        rivals = {"first": first} | self.kept
+        entries = [(self._q_of(each), each["plan"][0]) for each in (live, *rivals.values())]
+        simulator = Simulator(self.env, self.seed, dtype=self.like.dtype, device=self.like.device)
+        times = time_grid(self.env.horizon, self.source.strides)
+        helper = self.value if self.source.sharp else None
+        own, *others = standings(simulator, times, self.risk, helper, entries)
+        leads = {name: own.lead(other) for name, other in zip(rivals, others, strict=True)}
+        spread = float(self.scales.outcome_spread)
+        gain = min(max(leads["first"][0], LEAST_GAIN * spread), 10 * (abs(own.plan.value) + spread))
+        strongest = min(leads, key=lambda name: leads[name][0] + 2 * leads[name][1])
+        if leads[strongest][0] + 2 * leads[strongest][1] < -NEGLIGIBLE * max(gain, spread):
+            self._restore(rivals[strongest])
+            self.kept["aside"] = live
+            if strongest == "first":
+                self.plan = others[0].plan
+        self.debug = {
+            k: (round(100 * a / gain, 2), round(100 * b / gain, 2)) for k, (a, b) in leads.items()
+        }
+        lately = [leads[name] for name in ("midway", "best") if name in leads]
+        return any(abs(lead) - error < WORTHWHILE * gain for lead, error in lately)
+
+    def _can_contest(self) -> bool:
+        """Whether a simulated score shows the aim."""
+        return self.q.improves and not self.settings.entropy
+
+    def _snapshot(self) -> Snapshot:
+        weights = {"value": self.value.state_dict(), "q": self.q.state_dict()}
+        return copy.deepcopy(weights) | {"plan": list(self.plan), "lag": self.lag}
+
+    def _restore(self, snapshot: Snapshot) -> None:
+        load_weights(self.value, snapshot["value"])
+        load_weights(self.q, snapshot["q"])
+        self.plan, self.lag = Plan(*snapshot["plan"]), snapshot.get("lag", 0.0)
+
+    def _q_of(self, snapshot: Snapshot) -> QFunction:
+        q = copy.deepcopy(self.q)
+        load_weights(q, snapshot["q"])
+        return q
 
     def _diverged(self, symptom: str) -> Diverged:
-        if self.settings.learning_rate > 1:
+        if self.settings.learning_rate > 1 or self.settings.optimizer:
             cure = "Lower trainer.learning_rate."
         elif not self.env.actions.bounded:
             cure = (

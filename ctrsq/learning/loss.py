@@ -1,70 +1,51 @@
 """The martingale orthogonality conditions, as a loss whose gradient is their left-hand side."""
 
-from typing import NamedTuple
-
-import torch
 from torch import Tensor
 
-from ctrsq.learning.transitions import Transitions
-from ctrsq.models import ActionValues, QFunction, Valuation, ValueFunction
-
-CHUNK = 12_000  # states valued at once, so that the work stays in the cache
-
-
-class Increments(NamedTuple):
-    """The terms of δ = J(next) − J + (b₁n − q)·Δt. Only `value` and `q` carry gradients."""
-
-    value: Tensor  # [K, B], J, in the valuation's unit
-    q: Tensor  # [K, B]
-    delta: Tensor  # [K, B]
-    valuation: Valuation
-    action_values: ActionValues
-
-
-def increments(value: ValueFunction, q: QFunction, steps: Transitions) -> Increments:
-    """δ of each step, with J(next) averaged over the replays of the noise."""
-    now, unit = valuation = value(steps.states)
-    action_values = q(steps.states)
-    rates = action_values(steps.actions[None])[0]
-    with torch.no_grad():
-        together = max(1, CHUNK // rates.numel())
-        change = torch.zeros_like(rates, dtype=now.dtype)
-        for first in range(0, len(steps.weights), together):
-            some = slice(first, first + together)
-            changes = value(steps.successors.at(some)).value - now
-            change += (steps.weights[some] * changes).sum(0) / unit
-        if steps.neutral is not None:
-            change += steps.neutral / unit
-        delta = change.to(rates.dtype) - rates * steps.dt
-    return Increments((now / unit).to(rates.dtype), rates, delta, valuation, action_values)
+from ctrsq.errors import CtrsqError
 
 
 def orthogonality_loss(
-    terms: Increments,
-    decay: Tensor | None = None,
+    value: Tensor | None,
+    q: Tensor | None,
+    delta: Tensor,
+    *,
     value_weight: Tensor | float = 1.0,
     q_weight: Tensor | float = 1.0,
-    trace_weight: Tensor | float = 1.0,
 ) -> Tensor:
-    """A loss whose gradient is −(Σₖ ξₖδₖ, Σₖ ζₖδₖ), averaged over episodes.
+    r"""The loss that every trainer descends. Its gradient vanishes at the optimal J and q.
 
-    By default ξ = ∂J/∂θ and ζ = ∂q/∂ψ, and these are Algorithm 2's two sums. The rest only changes
-    the test functions, and so not the fixed point:
+    With ξ = ∂J/∂θ and ζ = ∂q/∂ψ from autograd, that gradient is the mean of
 
-    - ξ and ζ are multiplied by weights, which must be known before the step's noise is.
-    - With a `decay` [K, B], ξ is a trace: ξₖ = decayₖ₋₁·ξₖ₋₁ + ∂Jₖ/∂θ, and `trace_weight`
-      multiplies the whole trace.
+    $$
+    -(w_J \, ξ \, δ, \; w_q \, ζ \, δ), \qquad δ = J(\text{next}) - J - q \, Δt
+    $$
+
+    Only the gradient means anything: the loss itself need not fall. For test functions of your
+    own, give weights, or in place of `value` or `q` anything whose gradient is such a function.
+    One that is known before a step's noise does not move the solution.
+
+    Args:
+        value: J at the start of each step, with its graph. None leaves J out.
+        q: q of each step's action, with its graph, in the same shape. None leaves q out.
+        delta: The increments δ, in the same shape. No gradient flows through them.
+        value_weight: A factor on ξ, as a number or for each step. It carries no gradient.
+        q_weight: A factor on ζ, likewise.
+
+    Examples:
+        >>> level = torch.zeros(2, requires_grad=True)
+        >>> orthogonality_loss(level, None, torch.tensor([1.0, 3.0])).backward()
+        >>> level.grad
+        tensor([-0.5000, -1.5000])
     """
-    delta = terms.delta  # carries no gradient
-    ahead = trace_weight * delta if decay is None else look_ahead(trace_weight * delta, decay)
-    value_sum = (value_weight * terms.value * ahead).sum()
-    q_sum = (q_weight * terms.q * delta).sum()
-    return -(value_sum + q_sum) / ahead.shape[1]
-
-
-def look_ahead(delta: Tensor, decay: Tensor) -> Tensor:
-    """Gₖ = δₖ + decayₖ·Gₖ₊₁, so that Σₖ Gₖ·∂Jₖ/∂θ is the sum of δ against the trace."""
-    sums = [delta[-1]]
-    for step, factor in zip(delta[:-1].flip(0), decay[:-1].flip(0), strict=True):
-        sums.append(torch.addcmul(step, factor, sums[-1]))
-    return torch.stack(sums[::-1])
+    loss = delta.new_zeros(())
+    for name, term, weight in (("value", value, value_weight), ("q", q, q_weight)):
+        if term is None:
+            continue
+        if term.shape != delta.shape:
+            raise CtrsqError(
+                f"{name} has the shape {list(term.shape)} and delta {list(delta.shape)}, but they "
+                "must have the same."
+            )
+        loss = loss - (term * (weight * delta).detach()).mean()
+    return loss

@@ -1,8 +1,11 @@
 """What a user may change about training. Nothing here needs to be changed."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 from ctrsq import checks
+from ctrsq.errors import CtrsqError
 
 MAX_PATHS = 4096
 MAX_ITERATIONS = 1_000_000
@@ -13,10 +16,9 @@ class Settings:
     """The settings of the default trainer. No problem should need them changed.
 
     Args:
-        iterations: How long to train. None trains until the estimates have settled and been
-            averaged.
-        paths: The episodes in an iteration, over all processes. None chooses for the problem.
-        learning_rate: The share of each Newton step that is taken.
+        iterations: How long to train. None trains until more would gain little.
+        paths: The paths that an iteration learns from, over all processes. None chooses for the problem.
+        learning_rate: A factor on the optimiser's rate.
         increments: "mirrored" replays each step with opposite noises. "observed" takes steps as
             they fell, for a simulator that cannot replay them. With a log, "mirrored" replays
             transitions that are fitted to it, and "observed" takes its steps directly.
@@ -27,6 +29,11 @@ class Settings:
         checkpoint_every: The iterations between checkpoints.
         retries: How often an open-ended run may train again, if its gap estimate is large. Each
             retry has twice the paths of the first attempt, unless `paths` is set.
+        optimizer: A function from a list of parameters to a `torch.optim.Optimizer`. It is called
+            once for J and once for q. Gradients reach it at a length of 1, and its rate falls to 0
+            in each cycle of training. None takes SOAP.
+        test_weight: A function from a batch of `State`s `[B]` to positive factors `[B]` on both
+            test functions, which moves the networks' accuracy to where the factors are large.
 
     Examples:
         Pass it to `train` as `trainer`.
@@ -44,6 +51,8 @@ class Settings:
     dtype: str = "auto"
     checkpoint_every: int = 10
     retries: int = 1
+    optimizer: Callable[..., Any] | None = None
+    test_weight: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         for name, most in (
@@ -56,6 +65,12 @@ class Settings:
                 object.__setattr__(self, name, whole)
         retries = checks.count("trainer.retries", self.retries, least=0, most=100)
         object.__setattr__(self, "retries", retries)
+        for name in ("optimizer", "test_weight"):
+            if not (getattr(self, name) is None or callable(getattr(self, name))):
+                raise CtrsqError(
+                    f"trainer.{name} must be a function, not {getattr(self, name)!r}. In a config, "
+                    "give it a _target_ and _partial_: true."
+                )
         checks.number("trainer.learning_rate", self.learning_rate, above=0)
         checks.number("trainer.exploration", self.exploration, above=0)
         checks.number("trainer.entropy", self.entropy, least=0)

@@ -1,4 +1,4 @@
-"""The steps that one update learns from."""
+"""Steps with their successors, and the martingale increments along them."""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from ctrsq.envs import Env
-from ctrsq.rollout import State, Trajectory
+from ctrsq.models import QFunction, ValueFunction
+from ctrsq.rollout import State
 
 
 class Transitions(NamedTuple):
@@ -24,8 +25,8 @@ class Transitions(NamedTuple):
     neutral: Tensor | None = None  # [K, B], each step's b₁·n·Δt, if there is a neutral reward
 
     @staticmethod
-    def observed(trajectory: Trajectory) -> "Transitions":
-        states, actions = trajectory
+    def observed(states: State, actions: Tensor) -> "Transitions":
+        """From the two parts of a `Trajectory`."""
         successors = states.at((None, slice(1, None)))
         weights = torch.ones_like(successors.t, dtype=torch.float64)
         return Transitions(
@@ -62,3 +63,23 @@ class Transitions(NamedTuple):
         """Which episodes [B] hold no NaN or infinity."""
         ends = self.successors.x.sum(-1) + self.successors.net_reward
         return torch.isfinite(ends.flatten(0, 1).sum(0))
+
+
+class Increments(NamedTuple):
+    """The terms of δ = J(next) − J + (b₁n − q)·Δt, each [K, B]. δ carries no gradient."""
+
+    value: Tensor  # in the valuation's unit
+    q: Tensor
+    delta: Tensor
+
+
+def increments(value: ValueFunction, q: QFunction, steps: Transitions) -> Increments:
+    """δ of each step, with J(next) averaged over its successors."""
+    now, unit = value(steps.states)
+    rates = q(steps.states)(steps.actions[None])[0]
+    with torch.no_grad():
+        change = torch.zeros_like(now) if steps.neutral is None else steps.neutral.to(now)
+        for index, weights in enumerate(steps.weights):
+            change = change + weights * (value(steps.successors.at(index)).value - now)
+        delta = (change / unit).to(rates.dtype) - rates * steps.dt
+    return Increments((now / unit).to(rates.dtype), rates, delta)

@@ -1,128 +1,71 @@
-"""The scales of states and outcomes, measured on episodes."""
-
-from typing import NamedTuple
+"""The units of states and outcomes, measured on paths."""
 
 import torch
 from torch import Tensor
 
 from ctrsq.learning import ranks
+from ctrsq.learning.paths import Paths
 from ctrsq.models import Scales
 from ctrsq.models.base import Payoff
-from ctrsq.models.rebalancing import held_weights
-from ctrsq.rollout import State, Totals
+from ctrsq.rollout import State
 
-SLACK = 3.0  # the factor by which a scale may be off before it is changed
-EXPLORED = 0.5  # the share of the exploring paths' spread that a state's scale has at least
-KICKED = 0.1  # and likewise of the range that kicks reach
-EXPLORED_OUTCOME = 0.2  # the outcome's share of that spread
-FENCE = 4.0  # times the range of the middle 80% of outcomes, beyond which one is an outlier
-
-
-class Episodes(NamedTuple):
-    states: State  # [K, B]
-    ends: State  # [B], where each episode stopped
-    start: Tensor  # [B], b₀ at each episode's start
-    plain: slice = slice(None)  # the episodes that show where the policy goes, if not all do
-    kicked: Tensor | None = None  # [B, d], the states from which the others were restarted
-    neutral: Tensor | None = None  # [K, B], each step's neutral reward
-
-    def without(self, lost: Tensor) -> "Episodes":
-        """With a sound episode in the place of each of those that are `lost` [B]."""
-        index = torch.arange(len(lost), device=lost.device)
-        return self._some(torch.where(lost, lost.long().argmin(), index))
-
-    def of_policy(self) -> "Episodes":
-        return self._some(self.plain)._replace(plain=slice(None), kicked=None)
-
-    def neutral_to_come(self) -> Tensor:
-        """[K, B], from each state on."""
-        if self.neutral is None:
-            return torch.zeros_like(self.states.t)
-        return self.neutral.flip(0).cumsum(0).flip(0)
-
-    def totals(self, payoff: Payoff) -> Totals:
-        return Totals((payoff(self.ends) - self.start).double(), self.neutral_to_come()[0].double())
-
-    def _some(self, index: slice | Tensor) -> "Episodes":
-        return self._replace(
-            states=self.states.at((slice(None), index)),
-            ends=self.ends.at(index),
-            start=self.start[index],
-            neutral=None if self.neutral is None else self.neutral[:, index],
-        )
+TRIM = 0.97  # the quantile at which distances are cut off, so that no runaway path sets a unit
+WIDE = 0.4, 1.2  # the share of the wild states' spread that a unit has: at least, and by wildness
+WIDEST = 4.0  # times the first paths' spread; or else an unstable system would widen it for ever
+TYPICAL = 50.0  # the mean square distance, in spreads, at which a state counts half
+LEAST_OUTCOME = 0.1  # of the gain's spread, for a policy whose outcome is sure
 
 
-class Extent(NamedTuple):
-    """What `Scales` holds under the same names."""
+@torch.no_grad()
+def follow(scales: Scales, paths: Paths, payoff: Payoff, wildness: float, share: float) -> None:
+    """Move the scales by a `share` of the way to those of the paths.
 
-    center: Tensor
-    spread: Tensor
-    outcome_spread: Tensor
-    gain_spread: Tensor
-
-
-def measure(scales: Scales, episodes: Episodes, payoff: Payoff) -> Extent:
-    """A spread is 0 where the episodes do not differ.
-
-    The policy's own paths decide, since that is where the networks must be exact. The other
-    episodes give a floor, for the states that only exploration moves.
+    The policy's own states decide, since that is where the networks must be exact. The wild states
+    give a floor, so that the networks see the whole map coarsely before they see a part finely.
     """
-    episodes = episodes._replace(states=scales.folded(episodes.states))
-    lopsided = scales.problem.neutral and not scales.problem.memoryless
-    whole, middle = _measure(episodes, payoff, lopsided)
-    if episodes.plain == slice(None):
-        return whole
-    own, own_middle = _measure(episodes.of_policy(), payoff, lopsided)
-    floor = EXPLORED * whole.spread
-    if episodes.kicked is not None:  # the policy may undo a kick so fast that paths hardly show it
-        low, high = ranks.average(quantiles(episodes.kicked * (scales.additive == 0), 0.03, 0.97))
-        floor[:-2] = torch.maximum(floor[:-2], KICKED * (high - low))
-    floor[held_weights(scales.problem)] = 1.0  # no network sees them, so their spread need not fit
-    narrow = own.spread < floor
-    return Extent(
-        torch.where(narrow, (own_middle + middle) / 2, own_middle),
-        torch.maximum(own.spread, floor),
-        torch.maximum(own.outcome_spread, EXPLORED_OUTCOME * whole.outcome_spread),
-        whole.gain_spread,
+    usual, wild = paths.usual, paths.before.at(paths.taken & paths.wild)
+    trend = _trend(usual)
+
+    def points(state: State) -> Tensor:
+        rest = [state.net_reward - trend * state.t, payoff(state) - state.net_reward]
+        return torch.cat([state.x, torch.stack(rest, -1)], -1)
+
+    low, high = quantiles(own := points(usual), 0.1, 0.9)
+    center = (low + high) / 2
+    spread = _size(own - center)
+    if len(wild.t):
+        reach = (WIDE[0] + WIDE[1] * wildness) * _size(points(wild) - center)
+        if not scales.widest.any():
+            scales.widest.copy_(ranks.average([WIDEST * reach.maximum(spread)])[0])
+        spread = spread.maximum(torch.where(scales.widest > 0, reach.minimum(scales.widest), reach))
+    baseline, gain = _baseline(scales, paths, payoff)
+    outcome = torch.hypot(*(_size(part - part.nanmedian()) for part in paths.totals)).to(gain)
+    outcome = outcome.maximum(LEAST_OUTCOME * gain)
+    spread[-2:] = spread[-2:].maximum(outcome)
+    trend, center, baseline, spread, outcome, gain = ranks.average(
+        [trend, center, baseline, spread, outcome, gain]
     )
-
-
-def set_scales(scales: Scales, seen: Extent) -> None:
-    center, spread, outcome, gain = seen
-    outcome = torch.where(outcome > 0, outcome, 1.0)
-    scales.center.copy_(center)
-    scales.spread.copy_(torch.where(spread > 0, spread, center.abs() + (center == 0)))
-    scales.outcome_spread.copy_(outcome)
-    scales.gain_spread.copy_(torch.maximum(gain, outcome))
-
-
-def nudge_scales(scales: Scales, seen: Extent) -> None:
-    """Change the scales no more than is needed to keep up with the episodes.
-
-    A policy that leaves the pilot's range would otherwise lead where the networks are level. But a
-    change of units changes what the networks say, so that they must learn some of it again.
-    """
-    center, spread, outcome, gain = seen
-    spread = torch.where(spread > 0, spread, scales.spread)
-    scales.spread.clamp_(spread / SLACK, spread * SLACK**2)
-    scales.center.clamp_(center - (SLACK - 1) * spread, center + (SLACK - 1) * spread)
+    for held, new in ((scales.trend, trend), (scales.center, center), (scales.baseline, baseline)):
+        held.lerp_(torch.where(new.isfinite(), new, held), share)
     for held, new in (
+        (scales.spread, spread.maximum(torch.finfo(spread.dtype).eps * 100 * center.abs())),
         (scales.outcome_spread, outcome),
-        (scales.gain_spread, gain.maximum(outcome)),
+        (scales.gain_spread, gain),
     ):
-        held.copy_(torch.where(new > 0, held.clamp(new / SLACK, new * SLACK**2), held))
+        held.copy_(torch.where((new > 0) & new.isfinite(), held ** (1 - share) * new**share, held))
 
 
-def downside_spread(totals: Totals) -> Tensor:
-    """The deviation that the outcomes below the median imply, with the neutral reward's."""
-    outcomes, neutral = (_trimmed(part.nan_to_num(0.0, 0.0, 0.0)) for part in totals)
-    below = (outcomes - quantiles(outcomes, 0.5)[0]).clamp(max=0)
-    return ranks.average([2 * below.square().mean() + neutral.var(correction=0)])[0].sqrt()
+def typicality(scales: Scales, states: State) -> Tensor:
+    """A weight near 1 for ordinary states, which falls as 1/distance² for outlying ones."""
+    return (1 / (1 + scales.standardize(states).square().mean(0) / TYPICAL)).nan_to_num(0.0)
 
 
-def needs_double(seen: Extent) -> bool:
+def needs_double(scales: Scales, paths: Paths) -> bool:
     """Whether something lies so far from zero that float32 would lose its steps."""
-    return bool(((seen.center.abs() > 200 * seen.spread) & (seen.spread > 0)).any())
+    x = paths.before.at(paths.taken).x
+    moves = torch.cat([x.amax(0) > x.amin(0), x.new_ones(2, dtype=torch.bool)])
+    (far,) = ranks.average([((scales.center.abs() > 200 * scales.spread) & moves).any().double()])
+    return bool(far > 0)
 
 
 def quantiles(points: Tensor, *levels: float) -> list[Tensor]:
@@ -131,31 +74,41 @@ def quantiles(points: Tensor, *levels: float) -> list[Tensor]:
     return [ordered[round(level * (len(ordered) - 1))] for level in levels]
 
 
-def _trimmed(outcomes: Tensor) -> Tensor:
-    """With the extremes pulled in, so that a few paths that run away do not set the scale."""
-    least, low, high, most = quantiles(outcomes, 0.005, 0.1, 0.9, 0.995)
-    reach = torch.where(high > low, FENCE * (high - low), torch.inf)
-    return outcomes.clamp(least.maximum(low - reach), most.minimum(high + reach))
+def _size(deviations: Tensor) -> Tensor:
+    """Their root mean square along the first axis, with the largest cut off."""
+    sizes = deviations.abs().nan_to_num(0.0, 0.0, 0.0)
+    return sizes.minimum(quantiles(sizes, TRIM)[0]).double().square().mean(0).sqrt().to(sizes)
 
 
-def _measure(episodes: Episodes, payoff: Payoff, lopsided: bool) -> tuple[Extent, Tensor]:
-    """The extent around the median, and the middle of the range.
-
-    A policy that takes its gains as a neutral reward leaves outcomes `lopsided`: a long upside that
-    hardly counts, above the narrow range that does.
-    """
-    states = episodes.states
-    payoffs, last = payoff(states), payoff(episodes.ends)
-    extras = torch.stack([states.net_reward, payoffs - states.net_reward], -1)
-    low, center, high = quantiles(torch.cat([states.x, extras], -1).flatten(0, 1), 0.05, 0.5, 0.95)
-    (gain,) = quantiles(((last - payoffs).abs() + episodes.neutral_to_come().abs()).flatten(), 0.8)
-    trimmed = map(_trimmed, episodes.totals(payoff))
-    outcome = torch.hypot(*(part.std(correction=0) for part in trimmed))
-    if lopsided:
-        outcome = outcome.minimum(downside_spread(episodes.totals(payoff)))
-    center, spread, outcome, gain, middle = ranks.average(
-        [center, (high - low) / 3.3, outcome.to(gain), gain, (low + high) / 2]
+def _trend(states: State) -> Tensor:
+    """The slope of b₀ in time, between the medians of the early and the late half."""
+    order = states.t.argsort()
+    early, late = (
+        states.at(half) for half in (order[: len(order) // 2 + 1], order[len(order) // 2 :])
     )
-    outcome = torch.maximum(outcome, 0.02 * gain)
-    spread[-2:] = torch.maximum(spread[-2:], outcome)
-    return Extent(center, spread, outcome, gain), middle
+    rise = late.net_reward.median() - early.net_reward.median()
+    return (rise / (late.t.median() - early.t.median())).nan_to_num(0.0, 0.0, 0.0)
+
+
+def _baseline(scales: Scales, paths: Paths, payoff: Payoff) -> tuple[Tensor, Tensor]:
+    """A regression of the gain to come on `gain_terms`, and the size of what it leaves."""
+    now = payoff(paths.before)
+    to_come = payoff(paths.ends) - now
+    used = paths.taken & ~paths.wild & to_come.isfinite()
+    if not used.any():
+        return scales.baseline, scales.gain_spread
+    states, gains = paths.before.at(used), to_come[used].double()
+    terms, weights = scales.gain_terms(states, now[used]).double(), typicality(scales, states) ** 2
+
+    def fit(terms: Tensor, targets: Tensor) -> Tensor:
+        gram = (terms * weights) @ terms.T
+        ridge = (1e-3 * gram.diag() + 1e-200).diag()
+        return torch.linalg.solve_ex(gram + ridge, terms @ (weights * targets)).result
+
+    dropped = fit(terms, gains)[:1].clamp(-1, 0)  # J keeps from none to all of the terminal reward
+    usual = torch.cat([dropped, fit(terms[1:], gains - dropped * terms[0])])
+    neutral = paths.neutral.flip(0).cumsum(0).flip(0)[used].double()
+    steady = fit(terms[2:], neutral)
+    size = torch.hypot(_size(gains - usual @ terms), _size(neutral - steady * terms[2]))
+    size = torch.where(size > 0, size, _size(to_come[0]))  # only wild paths may gain or lose at all
+    return torch.cat([usual, steady]).to(now), size.to(now)

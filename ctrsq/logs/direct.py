@@ -7,29 +7,26 @@ import torch
 from torch import Tensor
 
 from ctrsq.envs import Env
-from ctrsq.learning.single_steps.source import SingleSteps
-from ctrsq.learning.transitions import Transitions
-from ctrsq.learning.units import Episodes
+from ctrsq.learning.observed import SingleSteps, observed_paths
+from ctrsq.learning.paths import Paths
+from ctrsq.learning.schedule import Stage
 from ctrsq.logs.files.format import TrajectoryLog
 from ctrsq.logs.fit.behaviour import set_action_units
 from ctrsq.logs.fit.rows import augment
-from ctrsq.models import Model, QFunction, Scales, ValueFunction
-from ctrsq.models.base import Payoff
+from ctrsq.models import Model, QFunction, Scales
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import State, Trajectory
 
 NONLINEARITY = 0.1  # see Scales
-PASSES = 2.0  # over the log with full steps, and as many again of averaging
+PASSES = 4.0  # over the log
 WINDOW = 64  # steps; a longer episode is cut into pieces
 
 
 class Logged(SingleSteps):
     """A log holds no b₀, so an episode is relabelled with a new budget each time it is drawn."""
 
-    follows_budget = False
-
     def __init__(self, env: Env, log: TrajectoryLog, like: Tensor, seed: int) -> None:
         super().__init__(like, torch.Generator(like.device).manual_seed(seed))
+        self.env = env
         self.states, self.actions = augment(env, log, like)
         firsts, lasts = log.starts[:-1], log.starts[1:] - 1
         pieces = -((firsts - lasts) // WINDOW)
@@ -52,27 +49,26 @@ class Logged(SingleSteps):
 
     def iterations(self, model: Model) -> int:
         """A fixed number of passes. Stopping early is what keeps a network from fitting noise."""
-        return min(max(round(PASSES * len(self.first) / self.paths), 25), 200)
+        return min(max(round(PASSES * len(self.first) / self.paths), 50), 400)
 
     def find_action_units(self, risk: RiskMeasure, scales: Scales) -> None:
         set_action_units(scales, self.states, self.actions)
         # Where a log is thin, only what holds elsewhere can place the peak of q.
         scales.nonlinearity.fill_(NONLINEARITY)
 
-    def follow_scales(
-        self, value: ValueFunction, q: QFunction, seen: Episodes, payoff: Payoff
-    ) -> None:
-        """A log's scales are the same whatever the policy."""
-
-    def draw(self, q: QFunction, budgets: Tensor) -> tuple[Transitions, State]:
-        while len(self.queue) < len(budgets):
-            order = torch.randperm(len(self.first), generator=self.generator, device=budgets.device)
+    def collect(
+        self, q: QFunction, count: int, budget: float, spread: float, stage: Stage
+    ) -> Paths:
+        while len(self.queue) < count:
+            order = torch.randperm(
+                len(self.first), generator=self.generator, device=self.like.device
+            )
             self.queue = torch.cat([self.queue, order])
-        pieces, self.queue = self.queue[: len(budgets)], self.queue[len(budgets) :]
-        self.episodes += len(budgets)
-        return self.relabelled(pieces, budgets)
+        pieces, self.queue = self.queue[:count], self.queue[count:]
+        self.episodes += count
+        return self.relabelled(pieces, budget + spread * self.normals(count))
 
-    def relabelled(self, pieces: Tensor, budgets: Tensor | float) -> tuple[Transitions, State]:
+    def relabelled(self, pieces: Tensor, budgets: Tensor | float) -> Paths:
         """The chosen pieces, by index or by mask, from b₀ = −budget."""
         offsets = torch.arange(self.longest + 1, device=pieces.device)[:, None]
         rows = torch.minimum(self.first[pieces] + offsets, self.last[pieces])
@@ -80,4 +76,5 @@ class Logged(SingleSteps):
             each._replace(net_reward=each.net_reward - budgets)
             for each in (self.states.at(rows), self.states.at(self.final[pieces]))
         )
-        return Transitions.observed(Trajectory(states, self.actions[rows[:-1]])), ends
+        actions, neutral = self.actions[rows[:-1]], torch.zeros_like(states.t[1:])
+        return observed_paths(states, actions, neutral, ends, lambda state: state.payoff(self.env))

@@ -13,8 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ctrsq.learning.cubature import replay_rule
-from ctrsq.learning.loss import CHUNK
+from ctrsq.learning.quadrature import CHUNK, replay_rule
 from ctrsq.logs.fit.dynamics import FittedEnv, FittedSimulator
 from ctrsq.logs.fit.fitting import TransitionFit
 from ctrsq.logs.sensitivity import Sensitivity, correction, sensitivity
@@ -111,8 +110,8 @@ class Estimator:
     def surprises(self, states: State, actions: Tensor, successors: State) -> Tensor:
         """J(next) less its mean under the fitted transitions, for each of [N] steps."""
         parts = []
-        for some in torch.arange(len(actions), device=actions.device).split(CHUNK // 4):
-            rule = replay_rule(self.simulator, some, min(self.simulator.replay_size, 4))
+        for some in torch.arange(len(actions), device=actions.device).split(CHUNK // 8):
+            rule = replay_rule(self.simulator, len(some))
             after = successors.at(some)
             replays, weights = self.simulator.replay(
                 states.at(some), actions[None, some], after.t, *rule

@@ -38,5 +38,6 @@ def transitions(
     source = Logged(env, log, like, seed=0)
     episode = np.searchsorted(log.starts, source.first.cpu().numpy(), "right") - 1
     chosen = torch.from_numpy(episodes[episode]).to(like.device)
-    steps, _ = source.relabelled(chosen, budget)
+    paths = source.relabelled(chosen, budget)
+    steps = Transitions.observed(paths.states, paths.actions)
     return steps, torch.from_numpy(episode).to(like.device)[chosen]

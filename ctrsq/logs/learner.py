@@ -9,6 +9,7 @@ from torch import Tensor
 from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.learning import Learner, Settings
+from ctrsq.learning.schedule import WILDNESS, Stage
 from ctrsq.learning.sources import Source
 from ctrsq.logs import holdout
 from ctrsq.logs.direct import Logged
@@ -22,7 +23,7 @@ from ctrsq.models import Model
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import coarse_grid
 
-RETRAINING = 6  # iterations on each of two refits, for the optimism
+RETRAINING, RETRAINING_RATE = 8, 0.3  # iterations on each of two refits, for the optimism
 PATHS = 1024  # on which it is measured
 
 
@@ -87,6 +88,10 @@ class LogLearner(Learner):
         simulator = FittedSimulator(env, seed, like)
         return Fitted(simulator, behaviour, self.settings.exploration, self.risk)
 
+    def _can_contest(self) -> bool:
+        """A score under the fit would reward the very extrapolation that the penalty prevents."""
+        return False
+
     def _measure_optimism(self, source: Fitted) -> float:
         """How much the fit flatters a policy that was trained on it, by Efron's bootstrap.
 
@@ -97,16 +102,16 @@ class LogLearner(Learner):
         env, stored = source.simulator.env, copy.deepcopy(self.state_dict())
         fitted, generator = env.dynamics, torch.Generator().manual_seed(self.seed)
         errors, flattery = [each.draw(generator) for each in env.fit.regressions], 0.0
+        source.adapts = False
         for sign in (1, -1):
             env.dynamics = Dynamics(env.fit, [sign * error for error in errors])
             for _ in range(min(RETRAINING, self.iteration // 4)):
-                with torch.no_grad():
-                    source.collect(self.q, self._budgets())
-                source.improve(self.value, self.q, min(self.settings.learning_rate, 1))
+                self._learn(Stage(RETRAINING_RATE, WILDNESS[1], survey=False, fluid=False))
             flattery += self._score(env)
             env.dynamics = fitted
             flattery -= self._score(env)
             self.load_state_dict(copy.deepcopy(stored))
+        source.adapts = True
         return flattery / 2
 
     @torch.no_grad()

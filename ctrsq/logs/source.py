@@ -16,8 +16,10 @@ import torch
 from torch import Tensor
 
 from ctrsq.learning import ranks
-from ctrsq.learning.replay import Replayed
-from ctrsq.learning.units import Episodes
+from ctrsq.learning.paths import Paths
+from ctrsq.learning.replayed import Replayed
+from ctrsq.learning.schedule import Stage
+from ctrsq.learning.sources import Lessons
 from ctrsq.logs.fit.behaviour import Behaviour, set_action_units
 from ctrsq.logs.fit.dynamics import FittedSimulator
 from ctrsq.logs.sensitivity import correction, sensitivity
@@ -43,7 +45,7 @@ class Fitted(Replayed):
         risk: RiskMeasure,
     ) -> None:
         super().__init__(simulator, exploration, risk)
-        self.behaviour, self.penalty = behaviour, self._penalty
+        self.behaviour, self.adapts = behaviour, True  # whether λ does
         self.multiplier, self.distance, self.updates = 0.0, 0.0, 0  # λ and M
 
     def find_action_units(self, risk: RiskMeasure, scales: Scales) -> None:
@@ -52,24 +54,19 @@ class Fitted(Replayed):
         some = rows.at(rows.sample(100_000))
         set_action_units(scales, State.start(some.x.to(self.like)), some.a.to(self.like))
 
-    def _penalty(self, states: State, actions: Tensor) -> Tensor:
-        distance = self.behaviour.distance(self.fitter.q.scales, states, actions)
-        return self.multiplier / self.horizon * states.discount_factor * distance
+    def penalty(self, q: QFunction, states: State, actions: Tensor) -> Tensor:
+        distance = self.behaviour.distance(q.scales, states, actions)
+        return self.multiplier / self.env.horizon * states.discount_factor * distance
 
-    def collect(self, q: QFunction, budgets: Tensor) -> Episodes:
-        self.seen = super().collect(q, budgets)
-        return self.seen
+    def trusts_wild_plans(self, q: QFunction) -> bool:
+        return False
 
-    def learn(self, value: ValueFunction, q: QFunction, rate: float) -> Tensor:
-        if not self.updates % EVERY:
-            wanted = self._wanted_multiplier(value, q)
-            self.multiplier += (wanted - self.multiplier) * min(rate, 1) / 2
+    def measure(self, value: ValueFunction, q: QFunction, paths: Paths, stage: Stage) -> Lessons:
+        if self.adapts and not self.updates % EVERY:
+            wanted = self._wanted_multiplier(value, q, paths.usual)
+            self.multiplier += (wanted - self.multiplier) * stage.rate / 2
         self.updates += 1
-        return self.improve(value, q, rate)
-
-    def improve(self, value: ValueFunction, q: QFunction, rate: float) -> Tensor:
-        """`learn`, with λ as it stands."""
-        return super().learn(value, q, rate)
+        return super().measure(value, q, paths, stage)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"penalty": [self.multiplier, self.distance, self.updates]}
@@ -79,8 +76,8 @@ class Fitted(Replayed):
         self.multiplier, self.distance, self.updates = state["penalty"]
 
     @torch.no_grad()
-    def _wanted_multiplier(self, value: ValueFunction, q: QFunction) -> float:
-        scales, states = q.scales, self.seen.of_policy().states.flatten()
+    def _wanted_multiplier(self, value: ValueFunction, q: QFunction, states: State) -> float:
+        scales = q.scales
         states = states.at((self.uniforms(STATES) * (len(states.t) - 1)).round().long())
         mode, typical = q(states).mode, scales.typicality(states).nan_to_num(0.0)
         weights = typical / (typical.sum() + 1e-30)

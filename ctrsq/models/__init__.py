@@ -8,6 +8,7 @@ from ctrsq.models.base import ActionValues, Model, QFunction, Valuation, ValueFu
 from ctrsq.models.generic import Generic
 from ctrsq.models.mlp import MLP
 from ctrsq.models.network import Layer
+from ctrsq.models.networks import Networks
 from ctrsq.models.policy import Policy
 from ctrsq.models.problem import Problem
 from ctrsq.models.scales import Scales
@@ -19,6 +20,7 @@ __all__ = [
     "Generic",
     "Layer",
     "Model",
+    "Networks",
     "Policy",
     "Printed",
     "Problem",

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from ctrsq.errors import CtrsqError
 from ctrsq.models.problem import Problem
 from ctrsq.models.scales import Scales
 from ctrsq.risk import RiskMeasure
@@ -15,8 +16,8 @@ from ctrsq.specs import Described
 
 Payoff = Callable[[State], Tensor]  # b₀ + b₁h(x)
 
-FAR, FAR_SHARE = 3.0, 0.25  # this share of probes goes so many times as far, to see q's whole shape
-BEND_SHARE = 0.25  # of comparisons, that measure q's curvature
+NEAR = 0.1  # of a probe's usual squared length, below which a shorter one counts for no more
+REACH = 16.0  # units of action, beyond which a limit is too far away to say what is worth trying
 
 
 class Valuation(NamedTuple):
@@ -29,21 +30,19 @@ class Valuation(NamedTuple):
     unit: Tensor | float = 1.0
 
 
-class Comparison(NamedTuple):
-    """A sum of q over a few actions, with factors that add up to 0. The last action is a probe."""
+class Trial(NamedTuple):
+    """Actions to set against each other in each of N states, on common noise."""
 
-    actions: Tensor  # [P, ..., m]
-    factors: Tensor  # [P, ...]
-    weights: Tensor  # [...], how much each counts, beside `ActionValues.emphasis`
+    actions: Tensor  # [P, N, m]
+    notes: Tensor  # [N, ...], whatever `contrasts` needs to know of how they were chosen
 
-    @property
-    def bends(self) -> Tensor:
-        """Which [...] measure a curvature."""
-        return self.factors[0] == -2
 
-    def of(self, values: Tensor) -> Tensor:
-        """The sum, given `values` [P, ...] for the actions."""
-        return (self.factors * values).sum(0)
+class Contrasts(NamedTuple):
+    """Sums over a trial's actions whose factors add up to 0, so that J's level drops out."""
+
+    q: Tensor  # [C, N]
+    measured: Tensor  # [C, N], the same sums of the rates at which J rose
+    weights: Tensor  # [C, N], on the test function ∂q/∂ψ
 
 
 class ValueFunction(nn.Module, ABC):
@@ -51,6 +50,22 @@ class ValueFunction(nn.Module, ABC):
 
     @abstractmethod
     def forward(self, state: State) -> Valuation: ...
+
+    def worth(self, state: State) -> Tensor:
+        """J, or a rising function of it that is easier to fit, such as the sure amount."""
+        return self(state).value
+
+    def unit(self, state: State) -> Tensor | float:
+        """What one more of money adds to the `worth`."""
+        return self(state).unit
+
+    def expect(self, worths: Tensor, weights: Tensor) -> Tensor:
+        """The worth of a lottery, whose outcomes lie along the first axis."""
+        return worths[0] + (weights * (worths - worths[0])).sum(0)
+
+    def influence(self, worth: Tensor, expected: Tensor) -> Tensor | float:
+        """How much a lottery's `expected` worth moves with one outcome's, over its chance."""
+        return 1.0
 
 
 class ActionValues(ABC):
@@ -85,22 +100,36 @@ class ActionValues(ABC):
     def probe(self, size: float, generator: torch.Generator) -> Tensor:
         """An exploratory action [..., m] in the action set, about `size` units from the mode."""
 
-    def comparison(self, size: float, generator: torch.Generator) -> Comparison:
-        """A difference in q that is worth measuring, around the mode.
-
-        Mostly it is a probe less its mirror image, which shows q's slope whatever its curvature.
-        Otherwise it is their sum less twice the mode, which shows the curvature whatever the slope.
-        """
-        lots = self.mode.new_empty(2, *self.mode.shape[:-1]).uniform_(generator=generator)
+    def trial(self, size: float, generator: torch.Generator) -> Trial:
+        """The mode, a probe about `size` units from it, and the probe's mirror image."""
         probe = self.probe(size, generator)
-        far = self.project(torch.lerp(self.mode, probe, FAR))
-        is_far = lots[0] < FAR_SHARE
-        probe = torch.where(is_far[..., None], far, probe)
-        mirror = self.project(2 * self.mode - probe)
-        bend = (lots[1] < BEND_SHARE).to(lots)
-        signs = torch.stack([-2 * bend, 2 * bend - 1, torch.ones_like(bend)])
-        weights = torch.where(is_far, FAR**-2, 1.0).to(lots)
-        return Comparison(torch.stack([self.mode, mirror, probe]), signs, weights)
+        actions = torch.stack([self.mode, probe, self.project(2 * self.mode - probe)])
+        return Trial(actions, self.emphasis(probe, NEAR * size**2))
+
+    def contrasts(self, trial: Trial, rates: Tensor) -> Contrasts:
+        """q's slope whatever its curvature, and its curvature whatever the slope.
+
+        `rates` [P, N] are those at which J rose under each of the trial's actions.
+        """
+        factors = rates.new_tensor([[0, 1, -1], [-2, 1, 1]])
+        q = factors @ self.advantage(trial.actions).to(rates)
+        return Contrasts(q, factors @ rates, trial.notes.expand_as(q))
+
+    def anywhere(self, generator: torch.Generator) -> Tensor:
+        """An action [..., m] from the whole set. Each component is, at even odds, some units from
+        the mode or anywhere between its limits, and then often on one.
+        """
+        mode, actions, scales = self.mode, self.actions, self.scales
+        kind, place = mode.new_empty(2, *mode.shape).uniform_(generator=generator)
+        normal, length = mode.new_empty(2, *mode.shape).normal_(generator=generator)
+        unit = (scales.action_unit / scales.lever(self.state)).abs()
+        low, high = mode.new_tensor(actions.low), mode.new_tensor(actions.high)
+        if limits := scales.problem.schema.limits:
+            low, high = limits.bounds(self.state.x, actions, self.state.t)
+        spread_out = (kind < 0.5) & (high - low).isfinite()
+        low, high = low.maximum(mode - REACH * unit), high.minimum(mode + REACH * unit)
+        near = mode + unit * normal * (length / 2).exp()
+        return self.project(torch.where(spread_out, low.lerp(high, 1.2 * place - 0.1), near))
 
     @abstractmethod
     def displacement(self, noise: Tensor) -> Tensor:
@@ -112,10 +141,6 @@ class ActionValues(ABC):
 
         It grows toward the mode, until the squared distance in units falls below `near`.
         """
-
-    def importance(self) -> Tensor:
-        """How much an error in the mode costs in each state [...], up to a common factor."""
-        return torch.ones_like(self.state.t)
 
     def log_partition(self, heat: Tensor) -> Tensor:
         """log ∫exp(advantage/heat)da, by quadrature over a bounded set."""
@@ -151,19 +176,12 @@ class QFunction(nn.Module, ABC):
     @abstractmethod
     def forward(self, state: State) -> ActionValues: ...
 
-    def stiffen(self, factor: Tensor) -> None:
-        """Multiply q by `factor` and keep the policy, if this model can."""
-
-    def stretch(self, unit: Tensor) -> bool:
-        """Adopt a new unit of action [m] and keep the policy, if this model can."""
-        return False
-
 
 class Model(Described, ABC):
     """A family of value functions and q-functions. Subclass it to add a model of your own.
 
     Write `value_function`, `q_function`, and `arguments`, which gives the constructor's arguments
-    as plain data. Keep every learned parameter in a `Layer`.
+    as plain data. To change only the networks, use `Networks`.
 
     Examples:
         The shortest way is to change a built-in model.
@@ -176,7 +194,7 @@ class Model(Described, ABC):
     """
 
     name: str
-    iterations = 30  # of full steps at least, and as many again of averaging
+    iterations = 24  # half the length of the first cycle of training
 
     def misfit(self, problem: Problem) -> str | None:
         """Why this family cannot express the problem's solution, if it cannot."""
@@ -193,3 +211,13 @@ class Model(Described, ABC):
     def readout(self, value: ValueFunction, q: QFunction) -> dict[str, Tensor]:
         """The parameters that mean something by themselves, by name."""
         return {}
+
+
+def load_weights(module: nn.Module, weights: dict[str, Tensor], assign: bool = False) -> None:
+    try:
+        module.load_state_dict(weights, assign=assign)
+    except RuntimeError as error:
+        cause = str(error).splitlines()[-1].strip()
+        raise CtrsqError(
+            f"The model is not the one that the run was trained with. {cause}"
+        ) from None

@@ -11,13 +11,13 @@ from torch import Tensor
 from ctrsq.models.action_values.quadratic import Quadratic, Shape, stiffness_from
 from ctrsq.models.base import Payoff, QFunction
 from ctrsq.models.network import Perceptron, affine, squash
-from ctrsq.models.normal_value import SUDDEN, NormalValue
-from ctrsq.models.scales import Scales
+from ctrsq.models.normal_value import HeadedValue
+from ctrsq.models.scales import SUDDEN, Scales
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State
 
 
-class CompactValue(NormalValue):
+class CompactValue(HeadedValue):
     def __init__(
         self, scales: Scales, risk: RiskMeasure, payoff: Payoff, width: int, depth: int
     ) -> None:

@@ -51,14 +51,14 @@ class Coverage(NamedTuple):
         slack = 0.05 * (high - low).clamp(min=0) + 1e-5 * points.abs()
         return (points < low - slack) | (points > high + slack)
 
-    def complaint(self, state: State, horizon: float) -> str | None:
+    def complaint(self, state: State, horizon: float, names: list[str] | None = None) -> str | None:
         """Name the first of `state` [B] that is outside."""
         found = self.outside(state, horizon).nonzero()
         if len(found) == 0:
             return None
         row, entry = found[0].tolist()
         period = _period(state.t, horizon)[row]
-        name = NAMES.get(entry - self.low.shape[1], f"x[{entry}]")
+        name = NAMES.get(entry - self.low.shape[1]) or (names[entry] if names else f"x[{entry}]")
         return (
             f"at t = {state.t[row]:g}, {name} = {_points(state)[row, entry]:.6g} lies outside what "
             f"training covered ({self.low[period, entry]:.6g} to {self.high[period, entry]:.6g})"

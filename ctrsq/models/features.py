@@ -1,4 +1,4 @@
-"""The network behind `model=mlp`: a perceptron beside a linear map, both on standardised states."""
+"""A perceptron beside a linear map, both on standardised states."""
 
 import math
 
@@ -13,7 +13,7 @@ MOST_WAVY = 12  # states; beyond that, no sample could pin down the harmonics' w
 WAVE_SIZE = 0.3  # so that a smooth fit is preferred to a wavy one
 PRODUCTS = 200  # of a gate and a state, about; fewer gates serve a larger state
 MOST_GATES = 5  # of each kind
-# A feature's size is how readily a Newton step uses it. These make the simplest shapes come first.
+# A feature's size is how readily training uses it. These make the simplest shapes come first.
 TIME_DECAY, STATE_GATE = 0.55, 0.3
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from ctrsq.models.action_values.quadratic import Shape
 from ctrsq.models.base import ActionValues, Payoff, QFunction, Valuation, ValueFunction
 from ctrsq.models.mlp import MLP
-from ctrsq.models.network import Numbers, Perceptron, affine, squash
+from ctrsq.models.network import Perceptron, affine, squash
 from ctrsq.models.scales import Scales
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Actor, State
@@ -21,11 +21,10 @@ class KnownValue(ValueFunction):
     def __init__(self, function: KnownJ) -> None:
         super().__init__()
         self.function = function
-        self.idle = Numbers(1)  # the update expects a parameter; this one has no effect
 
     def forward(self, state: State) -> Valuation:
         flat = state.flatten().map(Tensor.double)
-        return Valuation(self.function(*flat).reshape(state.t.shape) + 0 * self.idle(state.t)[0])
+        return Valuation(self.function(*flat).reshape(state.t.shape))
 
 
 class FollowingQ(QFunction):

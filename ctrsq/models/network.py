@@ -14,8 +14,8 @@ from torch.nn import functional
 class Layer(nn.Module):
     """An affine map from `[inputs, ...]` to `[outputs, ...]`.
 
-    Every learned parameter lives in a Layer, applied to each sample, because the optimiser reads
-    the samples' own gradients from its inputs and outputs.
+    Its features come first, and its bias is a column of its matrix, both of which make a small
+    network train faster than `nn.Linear` does.
 
     Args:
         inputs: The size of the input's first dimension.
@@ -39,11 +39,6 @@ class Layer(nn.Module):
         result = torch.addmm(matrix[:, -1:], matrix[:, :-1], flat) if self.bias else matrix @ flat
         return result.unflatten(1, features.shape[1:])
 
-    def padded(self, features: Tensor) -> Tensor:
-        """What the whole matrix multiplies."""
-        ones = features.new_ones(int(self.bias), *features.shape[1:])
-        return torch.cat([features, ones])
-
 
 class Numbers(nn.Module):
     """Parameters that are the same for every sample. They start at zero."""
@@ -54,7 +49,7 @@ class Numbers(nn.Module):
 
     def forward(self, like: Tensor) -> Tensor:
         """[count, *like.shape]."""
-        return self.layer(torch.ones_like(like)[None])
+        return self.values.view(-1, *[1] * like.ndim).expand(-1, *like.shape)
 
     @property
     def values(self) -> Tensor:

@@ -11,7 +11,7 @@ from torch import Tensor
 from ctrsq import checks
 from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.models.base import Model, QFunction, ValueFunction
+from ctrsq.models.base import Model, QFunction, ValueFunction, load_weights
 from ctrsq.models.coverage import Coverage
 from ctrsq.models.problem import Problem
 from ctrsq.models.scales import Scales
@@ -116,10 +116,12 @@ class Policy:
     def covers(self, t: float, x: Tensor) -> bool:
         return not self._coverage.outside(self._state(t, x, 0.0), self.problem.horizon).any()
 
-    def warn_if_uncovered(self, t: Any, x: Any, y: Any = 0.0) -> None:
+    def warn_if_uncovered(
+        self, t: Any, x: Any, y: Any = 0.0, *, names: list[str] | None = None
+    ) -> None:
         """Warn where training saw nothing like this state, so that the policy extrapolates."""
         state = self._state(t, _tensor("x", x), y)
-        if complaint := self._coverage.complaint(state, self.problem.horizon):
+        if complaint := self._coverage.complaint(state, self.problem.horizon, names):
             warn(f"The policy extrapolates: {complaint}.")
 
     def _state(self, t: Any, x: Tensor, y: Any) -> State:
@@ -146,10 +148,10 @@ class Policy:
 
     def value_function(self, env: Env, risk: RiskMeasure, weights: dict) -> ValueFunction:
         """The J that was learned with this policy, from its stored weights."""
-        scales = self._q.scales
+        scales = copy.deepcopy(self._q.scales)
         with torch.random.fork_rng(devices=[]):
             value = self._model.value_function(scales, risk, lambda state: state.payoff(env))
-        value.to(scales.center).load_state_dict(weights)
+        load_weights(value.to(scales.center), weights)
         return value
 
     def to_data(self) -> dict[str, Any]:
@@ -164,11 +166,20 @@ class Policy:
         }
 
     @classmethod
-    def from_data(cls, data: dict[str, Any]) -> "Policy":
-        model = Model.from_spec(data["model"])
+    def from_data(cls, data: dict[str, Any], model: Model | None = None) -> "Policy":
+        """`model` is needed where plain data could not describe the one that was trained."""
+        if model is not None and not isinstance(model, Model):
+            raise CtrsqError(f"model must be one such as ctrsq.models.Networks, not {model!r}.")
+        if model is None and data["model"]["kind"] == "Networks":
+            raise CtrsqError(
+                "This run was trained with your own networks, and stores their weights but no "
+                "code. Give the same model again: ctrsq.load(run, model=Networks(...)) in Python, "
+                "or model=NAME with --config-dir DIR on the command line."
+            )
+        model = model or Model.from_spec(data["model"])
         with torch.random.fork_rng(devices=[]):  # loading leaves the user's random numbers alone
             q = model.q_function(Scales(Problem.from_data(data["problem"])))
-        q.load_state_dict(data["q"], assign=True)
+        load_weights(q, data["q"], assign=True)
         coverage = Coverage(*data["coverage"])
         q.requires_grad_(False)
         return cls(model, q, coverage, data["budget"], data["value"], data["start"])

@@ -32,6 +32,7 @@ class Problem:
     schema: Schema = Schema()  # noqa: RUF009 (frozen)
     compact: bool = False  # use the small networks that suit noisy single steps
     neutral: bool = False  # there is a reward outside the risk measure
+    frozen: bool = False  # the run is of format 1 or 2, and keeps its networks and units
 
     @classmethod
     def of(cls, env: Env, risk: RiskMeasure, temperature: float = 0.0) -> "Problem":
@@ -87,8 +88,8 @@ class Problem:
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "Problem":
-        """Format 1 had no schema, and only the compact networks."""
-        data = {"compact": True, "schema": {}, **data}
+        """Format 1 had no schema and only the compact networks, and format 2 no `frozen`."""
+        data = {"compact": True, "frozen": True, "schema": {}, **data}
         data["actions"] = ActionSet.from_spec(data["actions"])
         data["schema"] = Schema.from_data(data["schema"])
         return cls(**data)

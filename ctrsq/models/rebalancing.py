@@ -14,16 +14,16 @@ from ctrsq.models.action_values.thresholded import Thresholded
 from ctrsq.models.base import Payoff, QFunction
 from ctrsq.models.features import GatedNetwork, level_off
 from ctrsq.models.network import Numbers
-from ctrsq.models.normal_value import SUDDEN, NormalValue
+from ctrsq.models.normal_value import HeadedValue
 from ctrsq.models.problem import Problem
-from ctrsq.models.scales import Scales
+from ctrsq.models.scales import SUDDEN, Scales
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State
 
 BAND = 0.3  # units of action, from a band's middle to its edge, at first
 SLOPE = 0.05  # the unit of J's slope in a weight, as a share of the outcome's spread
 RESERVE = 4.0  # units of action, by which a band widens where q is as flat as it can be
-OWN = 0.5  # how readily a Newton step tells one holding from the others
+OWN = 0.5  # how readily training tells one holding from the others
 HALVINGS = 6  # of the range of the common shift; J is stationary in it, so few will do
 
 
@@ -36,8 +36,8 @@ def held_weights(problem: Problem) -> list[int]:
 
 
 def _shared(numbers: Numbers, like: Tensor) -> Tensor:
-    """Only a gradient needs a copy for each sample."""
-    return numbers(like if torch.is_grad_enabled() else like.new_ones([1] * like.ndim))
+    """[count, 1, ...], to broadcast against `like`."""
+    return numbers.values.view(-1, *[1] * like.ndim)
 
 
 class Context(nn.Module):
@@ -64,7 +64,7 @@ class Context(nn.Module):
         return middle + _shared(self.usual, left), outputs, linear[0]
 
 
-class RebalancingValue(NormalValue):
+class RebalancingValue(HeadedValue):
     """The gain is a network's output, less a loss for each weight's distance from its band."""
 
     def __init__(
@@ -134,6 +134,3 @@ class RebalancingQ(QFunction):
         reserve = RESERVE * unit * (LEAST_STIFFNESS / size) ** 3
         present = state.x[..., self.context.held]
         return Thresholded(scales, state, present, aim, band, self.stiffening * stiffness, reserve)
-
-    def stiffen(self, factor: Tensor) -> None:
-        self.stiffening.mul_(factor.to(self.stiffening))

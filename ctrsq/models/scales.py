@@ -8,21 +8,26 @@ from torch import Tensor, nn
 from ctrsq.models.problem import Problem
 from ctrsq.rollout import State
 
+SUDDEN = 0.03  # the share of the horizon that counts as its last moments
+
 
 class Scales(nn.Module):
     """Centers and spreads, measured on episodes. A value and a q-function share one instance."""
 
     neutral_action: Tensor  # [m], the center of the action set
     action_offset: Tensor  # [m], from there to the first policy; an amount if `problem.amounts`
-    feedback: Tensor  # [d, m], which that policy adds for each unit of x − x₀; mostly zero
+    feedback: Tensor  # [d, m], which that policy adds for each unit of x − x₀; 0 unless frozen
     origin: Tensor  # [d], x₀
     freedom: Tensor  # 1, or 0 to hold a network to the first policy
     action_unit: Tensor  # [m], a change of action that matters; likewise
-    additive: Tensor  # [d], the worth of each state that only adds to the outcome, or else 0
+    additive: Tensor  # [d], the worth of states that only add to the outcome; 0 unless frozen
     center: Tensor  # [d + 2], of x, then b₀, then b₁h(x)
     spread: Tensor  # [d + 2]
     outcome_spread: Tensor  # of Z
-    gain_spread: Tensor  # of what an episode has yet to gain
+    gain_spread: Tensor  # of what an episode has yet to gain, around the baseline
+    widest: Tensor  # [d + 2], the spread to which exploring may widen each, once that is known
+    trend: Tensor  # the usual rise of b₀ in a unit of time
+    baseline: Tensor  # [4], the usual gain to come: on each of `gain_terms`, then the neutral one
 
     def __init__(self, problem: Problem) -> None:
         super().__init__()
@@ -42,7 +47,13 @@ class Scales(nn.Module):
             "gain_spread": torch.ones(()),
         }.items():
             self.register_buffer(name, initial.double())
-        self.register_buffer("additive", torch.zeros(size).double(), persistent=not problem.compact)
+        for name, shape, stored in (
+            ("additive", (size,), problem.frozen and not problem.compact),
+            ("trend", (), not problem.frozen),
+            ("baseline", (4,), not problem.frozen),
+            ("widest", (size + 2,), not problem.frozen),
+        ):
+            self.register_buffer(name, torch.zeros(shape).double(), persistent=stored)
         self.state_size = size + (not problem.memoryless)
         self.clock_size = 2 + (problem.discount > 0)
 
@@ -53,7 +64,7 @@ class Scales(nn.Module):
 
     def folded(self, state: State) -> State:
         """The same state, with the worth of its additive components moved into b₀."""
-        if self.problem.compact or len(self.problem.x0) == 1:
+        if not self.problem.frozen or self.problem.compact:
             return state
         x, so_far = state.x * (self.additive == 0), state.net_reward + state.x @ self.additive
         return state._replace(x=x, net_reward=so_far)
@@ -61,7 +72,9 @@ class Scales(nn.Module):
     def standardize(self, state: State) -> Tensor:
         """x, and b₀ where it matters, as [state_size, ...]."""
         state = self.folded(state)
-        rows = [*state.x.unbind(-1), state.net_reward][: self.state_size]
+        rows = list(state.x.unbind(-1))
+        if not self.problem.memoryless:
+            rows.append(state.net_reward - self.trend * state.t)
         column = (-1, *[1] * state.t.ndim)
         center, spread = self.center[: len(rows)], self.spread[: len(rows)]
         return (torch.stack(rows) - center.reshape(column)) / spread.reshape(column)
@@ -92,6 +105,19 @@ class Scales(nn.Module):
     def first_move(self, state: State) -> Tensor:
         """The first policy's change to the neutral action, times the lever: [..., m]."""
         return self.action_offset + (state.x - self.origin) @ self.feedback
+
+    def action(self, state: State, move: Tensor) -> Tensor:
+        """The neutral action with a `move` [..., m], which is an amount if `problem.amounts`."""
+        return self.neutral_action + (move / self.lever(state) if self.problem.amounts else move)
+
+    def gain_terms(self, state: State, payoff: Tensor) -> Tensor:
+        """[3, ...], of which the gain to come is roughly a sum. All vanish at the horizon.
+
+        The first lets J drop a steep terminal reward, where control keeps the state away from it.
+        """
+        left, b1 = self.time_left(state), state.discount_factor
+        early, terminal = left / (left + SUDDEN), payoff - state.net_reward - self.center[-1]
+        return torch.stack([early * terminal, b1 * early, b1 * left])
 
     def within_limits(self, unit: Tensor) -> Tensor:
         """A unit of action [m], cut to half the width of the action set."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -11,11 +12,12 @@ from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.learning import ranks
 from ctrsq.learning.learner import Diverged, Learner
-from ctrsq.learning.loss import increments, orthogonality_loss
+from ctrsq.learning.loss import orthogonality_loss
+from ctrsq.learning.paths import Paths
 from ctrsq.learning.replanning import climb_budget
 from ctrsq.learning.settings import Settings
-from ctrsq.learning.transitions import Transitions
-from ctrsq.models import Model, Policy, QFunction, Structured, ValueFunction
+from ctrsq.learning.transitions import Transitions, increments
+from ctrsq.models import Model, QFunction, Structured, ValueFunction
 from ctrsq.models.coverage import Coverage
 from ctrsq.paper.model import COLD_START, Printed
 from ctrsq.risk import RiskMeasure
@@ -70,6 +72,8 @@ class PaperSettings(Settings):
     increments: str = field(default="observed", init=False)
     exploration: float = field(default=1.0, init=False)
     dtype: str = field(default="float64", init=False)
+    optimizer: None = field(default=None, init=False)
+    test_weight: None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -103,7 +107,7 @@ def play(
         return q(state).sample(temperature * state.discount_factor, simulator.generator)
 
     trajectory = simulator.rollout(draw, simulator.start(len(temperature), budget))
-    return Transitions.observed(trajectory).with_neutral_reward(simulator.env)
+    return Transitions.observed(*trajectory).with_neutral_reward(simulator.env)
 
 
 def ascend(
@@ -111,7 +115,7 @@ def ascend(
 ) -> Tensor:
     """θ ← θ + l^θ·Σξδ and ψ ← ψ + l^ψ·Σζδ. Returns each episode's summed δ."""
     terms = increments(value, q, steps)
-    loss = orthogonality_loss(terms) * steps.dt.shape[1]  # a sum, as each episode is its own run
+    loss = orthogonality_loss(*terms) * steps.dt.numel()  # a sum, as each episode is its own run
     for module, rate in zip((value, q), rates, strict=True):
         parameters = list(module.parameters())
         gradients = torch.autograd.grad(loss, parameters, retain_graph=True)
@@ -138,15 +142,12 @@ class PaperLearner(Learner):
         if ranks.count() > 1:
             raise CtrsqError("trainer=paper takes one episode at a time, so it needs one process.")
         super().__init__(env, risk, model, seed, device, settings)
-        self.source.episodes = 0
-        self.simulator = Simulator(env, dtype=self.like.dtype, device=device)
-        self.simulator.generator = self.source.generator  # which a checkpoint stores
-        self.scales.center[-2] += self.plan.budget
+        self.values: list[float] = []  # after each episode
         if isinstance(self.model, Structured):
-            self._use_printed_parameters()
-        elif settings.start:
+            return
+        if settings.start:
             raise CtrsqError("trainer.start names parameters of model=structured only.")
-        elif risk.has_budget and not self.problem.memoryless:
+        if risk.has_budget and not self.problem.memoryless:
             warn(
                 "trainer=paper starts every episode at b₀ = 0, so a network must guess J and the "
                 "policy at b₀ = −budget, where they are used."
@@ -168,7 +169,8 @@ class PaperLearner(Learner):
         self.coverage = self.coverage.join(Coverage.of(steps.states.flatten(), self.problem))
         start = self.simulator.start(1)
         self.plan = climb_budget(self.value, self.risk, self.scales, start, self.plan)
-        self.schedule.plans.append(list(self.plan))
+        self.schedule.iteration += 1
+        self.values.append(self.plan.value)
         self.schedule.settled = self._is_steady()
         return {
             "budget": self.plan.budget,
@@ -179,13 +181,29 @@ class PaperLearner(Learner):
             "q_rate": rates[1],
         }
 
-    def policy(self) -> Policy:
-        """What the algorithm returns, with no check against the pilot's policy."""
-        return Policy(self.model, self.q, self.coverage, *self.plan).frozen()
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"values": list(self.values)}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        old = state["schedule"].get("plans", [])  # as in formats 1 and 2
+        self.values = list(state.get("values", [value for _, value in old]))
+
+    def _begin(self, like: Tensor, attempt: int = 1) -> Paths:
+        if isinstance(self.model, Printed):  # the pilot needs the model in its usual units
+            self.model = Structured()
+        paths = super()._begin(like, attempt)
+        self.source.episodes = 0
+        self.simulator = Simulator(self.env, dtype=like.dtype, device=like.device)
+        self.simulator.generator = self.source.generator  # which a checkpoint stores
+        self.scales.center[-2] += self.plan.budget
+        if isinstance(self.model, Structured):
+            self._use_printed_parameters()
+        return paths
 
     def _is_steady(self) -> bool:
         """The algorithm has no rule for stopping. This compares the value with that halfway."""
-        change = self.plan.value - self.schedule.plans[(self.iteration - 1) // 2][1]
+        change = self.plan.value - self.values[(self.iteration - 1) // 2]
         return self.iteration >= 20 and abs(change) <= STEADY * float(self.scales.outcome_spread)
 
     def _use_printed_parameters(self) -> None:

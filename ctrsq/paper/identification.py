@@ -7,8 +7,8 @@ from torch import Tensor
 
 from ctrsq.envs import Portfolio
 from ctrsq.evaluation.martingale import replayed
-from ctrsq.learning.loss import increments, orthogonality_loss
-from ctrsq.learning.transitions import Transitions
+from ctrsq.learning.loss import orthogonality_loss
+from ctrsq.learning.transitions import Transitions, increments
 from ctrsq.models import Problem, Scales
 from ctrsq.paper.algorithm import play
 from ctrsq.paper.model import PSI, THETA, PrintedQ, PrintedValue
@@ -71,8 +71,8 @@ class Equations:
         """Each episode's update [8, B], at the optimum plus `shift` [8]."""
         paths = steps.dt.shape[1]
         value, q = functions(self.env, self.risk, (self.optimum + shift)[:, None].repeat(1, paths))
-        loss = paths * orthogonality_loss(
-            increments(value, q, steps), value_weight=steps.stretch, q_weight=steps.stretch
+        loss = steps.dt.numel() * orthogonality_loss(
+            *increments(value, q, steps), value_weight=steps.stretch, q_weight=steps.stretch
         )
         return -torch.cat(torch.autograd.grad(loss, [value.theta, q.psi]))
 

@@ -88,6 +88,14 @@ class RiskMeasure(Described, ABC):
         """The lowest sure amount at which to trust φ, for outcomes of the given spread."""
         return spread * (1e-3 if self.positive else -1e3)
 
+    def sure(self, amounts: Tensor, weights: Tensor, spread: Tensor) -> Tensor:
+        """φ⁻¹(Σ weights·φ(amounts)) along the first axis, with φ linear below its floor."""
+        inside = torch.maximum(amounts, self.floor(spread)).double()
+        worst, weights = inside.amin(0), weights.double()
+        expected = (weights / weights.sum(0) * self.utility(inside)).sum(0)
+        sure = self.certainty(expected, 0 * worst, worst) + (weights * (amounts - inside)).sum(0)
+        return sure.to(amounts)
+
     def smoothed(self, mean: Tensor, std: Tensor) -> Tensor:
         """E φ(mean + std·Z) for a standard normal Z, by quadrature unless overridden."""
         nodes = torch.linspace(-4.5, 4.5, 31, dtype=mean.dtype, device=mean.device)

@@ -89,6 +89,9 @@ class Linear(_Optimized):
     def utility(self, w: Tensor) -> Tensor:
         return w
 
+    def sure(self, amounts: Tensor, weights: Tensor, spread: Tensor) -> Tensor:
+        return amounts[0] + (weights * (amounts - amounts[0])).sum(0)
+
     def budget(self, samples: Tensor) -> Tensor:
         return samples.mean(-1)
 
@@ -179,6 +182,11 @@ class Exponential(_Averse):
 
     def slope(self, w: Tensor) -> Tensor:
         return torch.exp(-self.alpha * w.detach())
+
+    def sure(self, amounts: Tensor, weights: Tensor, spread: Tensor) -> Tensor:
+        worst = amounts.amin(0)
+        fall = (weights * torch.expm1(self.alpha * (worst - amounts))).sum(0)
+        return worst - torch.log1p(fall.clamp(min=1e-6 - 1)) / self.alpha
 
     def floor(self, spread: Tensor) -> Tensor:
         return torch.full_like(spread, -300 / self.alpha)

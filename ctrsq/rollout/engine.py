@@ -138,15 +138,17 @@ class Simulator:
             self._jumps.check()
 
     def walk(
-        self, actor: Actor, state: State, times: Tensor | None = None
+        self, actor: Actor, state: State, times: Tensor | None = None, copies: int = 1
     ) -> Iterator[tuple[Tensor, State]]:
         """Yield each action and the state that follows it, keeping nothing.
 
         `times` is any rising grid that starts at the state's time: [K + 1] for all paths or
-        [K + 1, B] for each. It defaults to the env's own.
+        [K + 1, B] for each. It defaults to the env's own. The batch may be several `copies`
+        of one set of paths, which then meet the same noise.
         """
         for end in self._ends(times):
-            noise = self._step_noise(self.like.new_empty(len(state.t), self.noise_size))
+            noise = self._step_noise(self.like.new_empty(len(state.t) // copies, self.noise_size))
+            noise = noise.repeat(copies, 1) if copies > 1 else noise
             action = self.allowed(state, actor(state))
             state = self._step(state, action, end, noise)
             yield action, state
@@ -159,10 +161,12 @@ class Simulator:
         """Each path's discounted rewards Z [B] in float64, in memory that does not grow with K."""
         return self.totals(actor, start, times).outcomes
 
-    def totals(self, actor: Actor, start: State, times: Tensor | None = None) -> Totals:
+    def totals(
+        self, actor: Actor, start: State, times: Tensor | None = None, copies: int = 1
+    ) -> Totals:
         """The same, with each path's neutral reward."""
         state, neutral = start, torch.zeros_like(start.t, dtype=torch.float64)
-        for action, after in self.walk(actor, start, times):
+        for action, after in self.walk(actor, start, times, copies):
             neutral, state = neutral + state.neutral_gain(self.env, action, after.t), after
         return Totals(state.payoff(self.env).double() - start.net_reward.double(), neutral)
 

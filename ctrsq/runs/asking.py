@@ -1,12 +1,10 @@
 """Ask a stored policy about one state, with messages in the user's own terms."""
 
 import math
-import re
-import warnings
 
 import torch
 
-from ctrsq.errors import CtrsqError, warn
+from ctrsq.errors import CtrsqError
 from ctrsq.models import Policy
 
 
@@ -25,12 +23,3 @@ def action_at(policy: Policy, t: float, x: list[float], y: float = 0.0) -> list[
             "too far outside what training covered."
         )
     return action
-
-
-def warn_if_uncovered(
-    policy: Policy, names: list[str], t: float, x: list[float], y: float = 0.0
-) -> None:
-    with warnings.catch_warnings(record=True, action="always") as heard:
-        policy.warn_if_uncovered(t, [x], y)
-    for each in heard:
-        warn(re.sub(r"x\[(\d+)\]", lambda found: names[int(found[1])], str(each.message)))

@@ -42,8 +42,8 @@ def take_back(run: Run) -> None:
     assert run.earlier is not None
     learner, earlier = run.learner, run.earlier["learner"]
     state = learner.state_dict()
-    ended = {"turn": learner.iteration - 1, "averaging": 1, "settled": earlier["settled"]}
-    learner.load_state_dict(state | earlier | {"schedule": state["schedule"] | ended})
+    ended = {"began": learner.iteration - learner.schedule.length, "settled": earlier["settled"]}
+    learner.load_state_dict(state | earlier | {"schedule": state["schedule"] | ended, "kept": {}})
     run.earlier = None
 
 

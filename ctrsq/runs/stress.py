@@ -11,7 +11,7 @@ from ctrsq.models import Policy
 from ctrsq.references import find_reference
 from ctrsq.rollout import State
 from ctrsq.rollout.hosting import on_cpu
-from ctrsq.runs.asking import state_names, warn_if_uncovered
+from ctrsq.runs.asking import state_names
 from ctrsq.runs.job import Job
 from ctrsq.runs.process import isolated
 from ctrsq.runs.summary import Trial, compare
@@ -41,7 +41,7 @@ def stress(job: Job, policy: Policy, weights: dict[str, Tensor] | None = None) -
         warn(f"The policy was trained for {trained.actions}, and is held within {env.actions}.")
     if env.x0 != trained.x0:
         labels = state_names(policy, getattr(env, "holdings", None))
-        warn_if_uncovered(policy, labels, 0.0, env.x0)
+        policy.warn_if_uncovered(0.0, [env.x0], names=labels)
 
     def actor(state: State) -> Tensor:
         return env.actions.project(policy(state))

@@ -6,11 +6,10 @@ from typing import Any
 
 from ctrsq import checks, storage
 from ctrsq.allocation.withdrawal import is_retirement, whole_year
-from ctrsq.cli.configs import Config, unknown_key
+from ctrsq.cli.configs import Config, stored_policy, unknown_key
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.models import Policy
 from ctrsq.reports.terminal import print_table, say
-from ctrsq.runs.asking import action_at, state_names, warn_if_uncovered
+from ctrsq.runs.asking import action_at, state_names
 from ctrsq.runs.folder import read_policy_file
 
 
@@ -18,7 +17,7 @@ def run(config: Config, folder: Path) -> None:
     """Only the action goes to stdout, and nothing is written."""
     checks.choice("format", config["format"], ["table", "json"])
     stored = read_policy_file(str(config["run"]))
-    policy, holdings = Policy.from_data(stored["policy"]), stored.get("holdings")
+    policy, holdings = stored_policy(config, stored), stored.get("holdings")
     problem, schema = policy.problem, policy.problem.schema
     names = state_names(policy, holdings)
     t, y = checks.number("t", config["t"]), checks.number("y", config["y"])
@@ -33,7 +32,7 @@ def run(config: Config, folder: Path) -> None:
         missing := [f"state.{name}={start[name]:g}" for name in names if name not in given]
     ):
         warn(f"What was not given is taken as at the start: {', '.join(missing)}.")
-    warn_if_uncovered(policy, names, t, x, y)
+    policy.warn_if_uncovered(t, [x], y, names=names)
     labels = schema.action_names or holdings or schema.action_labels(len(chosen))
     action = dict(zip(labels, chosen, strict=True))
     held = zip(action, schema.held or [], strict=False)

@@ -8,7 +8,7 @@ from ctrsq import checks
 from ctrsq.allocation.weights import allocate, holding_names, plans_for_costs
 from ctrsq.allocation.withdrawal import is_retirement
 from ctrsq.cli.commands.withdrawal import print_withdrawal
-from ctrsq.cli.configs import Config
+from ctrsq.cli.configs import Config, stored_policy
 from ctrsq.envs.portfolio.costs import asset_costs
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.models import Policy
@@ -22,7 +22,7 @@ def run(config: Config, folder: Path) -> None:
     """Only the allocation goes to stdout, and nothing is written."""
     checks.choice("format", config["format"], ["table", "json"])
     stored = read_policy_file(str(config["run"]))
-    policy = Policy.from_data(stored["policy"])
+    policy = stored_policy(config, stored)
     if is_retirement(policy):
         print_withdrawal(config, policy, stored["holdings"])
         return

@@ -14,7 +14,6 @@ from ctrsq.envs.portfolio.limits import long_only_otherwise
 from ctrsq.envs.units import check_units
 from ctrsq.errors import CtrsqError
 from ctrsq.market.env import Market
-from ctrsq.models import Policy
 from ctrsq.reports import page, wording
 from ctrsq.reports.terminal import print_table, say
 from ctrsq.risk import RiskMeasure
@@ -47,7 +46,7 @@ def run(config: Config, folder: Path) -> float | None:
     job = Job(env, risk, seed=config["seed"], eval_paths=config["eval_paths"])
     files.refuse_used(folder)
     weights = None if risk_changes else stored["value"]
-    figures = stress(job, Policy.from_data(stored["policy"]), weights)
+    figures = stress(job, configs.stored_policy(config, stored), weights)
     changes = env_changes + risk_changes
     title = f"{source} on {type(env).__name__} under {risk!r}"
     notes = [f"Changed: {' '.join(changes)}."] * bool(changes) + wording.score_notes(figures)

@@ -2,9 +2,8 @@
 
 from pathlib import Path
 
-from ctrsq.cli.configs import Config
+from ctrsq.cli.configs import Config, stored_policy
 from ctrsq.errors import CtrsqError
-from ctrsq.models import Policy
 from ctrsq.models.export import export_onnx
 from ctrsq.reports.terminal import say
 from ctrsq.runs.folder import EXPORT, read_policy_file
@@ -18,7 +17,7 @@ def run(config: Config, folder: Path) -> None:
     out = out / EXPORT if out.is_dir() else out
     if out.suffix != ".onnx":  # which also keeps a slip from replacing one of the run's files
         raise CtrsqError(f"out must be a folder, or a file name that ends in .onnx, not {out}.")
-    policy = Policy.from_data(stored["policy"])
+    policy = stored_policy(config, stored)
     export_onnx(policy, out, stored.get("holdings"))
     states, actions = len(policy.problem.x0), policy.problem.actions.size
     say(f"Wrote {out}")

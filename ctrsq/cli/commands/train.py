@@ -2,6 +2,7 @@
 
 import shlex
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 from ctrsq.allocation.weights import warn_of_money_unit
@@ -13,6 +14,7 @@ from ctrsq.cli.job import given, write_hydra_files
 from ctrsq.cli.messages import is_first_rank
 from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError
+from ctrsq.learning import Settings
 from ctrsq.logs.files.reading import LOG_OPTIONS
 from ctrsq.reports.terminal import TrainingBar, print_summary
 from ctrsq.runs.events import Listener, Run
@@ -76,11 +78,16 @@ def run(config: Config, folder: Path) -> float | None:
 def make_job(config: Config, env: Env | None = None) -> Job:
     if config["data"] is not None and not isinstance(config["data"], str):
         raise CtrsqError(f"data must be the name of one file, not {config['data']!r}.")
+    trainer = build(config, "trainer")
+    if config.get("optimizer") is not None:
+        if type(trainer) is not Settings:
+            raise CtrsqError("optimizer is a choice of trainer=default alone.")
+        trainer = replace(trainer, optimizer=build(config, "optimizer"))
     return Job(
         env or build(config, "env"),
         build(config, "oce"),
         build_model(config),
-        trainer=build(config, "trainer"),
+        trainer=trainer,
         config=with_absolute_paths(config | {"resume": None}),
         **{key: config[key] for key in PLAIN_KEYS},
     )

@@ -8,7 +8,7 @@ from ctrsq import checks
 from ctrsq.envs import Env
 from ctrsq.envs.contract import has_fixed_step
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.learning.pilot import ActionSearch, constant_offset
+from ctrsq.learning.pilot import Pilot
 from ctrsq.logs.files.format import TrajectoryLog
 from ctrsq.models import Problem, Scales
 from ctrsq.risk import RiskMeasure
@@ -72,13 +72,14 @@ def random_policy(simulator: Simulator, risk: RiskMeasure, spread: float) -> Act
     """Independent normal actions, around and as wide as what pilot episodes show to matter."""
     env = simulator.env
     scales = Scales(Problem.of(env, risk))
-    ActionSearch(simulator, risk, scales, coarse_grid(simulator, 50)).run()
+    Pilot(simulator, risk, scales, coarse_grid(simulator, 50)).run()
+    unit = scales.action_unit / 2
 
     def act(state: State) -> Tensor:
         noise = state.x.new_empty(len(state.t), env.actions.dimension)
         change = env.actions.complete(noise.normal_(generator=simulator.generator))
-        offset = scales.first_move(state) + spread * scales.action_unit * change
-        return constant_offset(scales, state, offset)
+        move = scales.action_offset + spread * unit * change
+        return env.actions.project(scales.action(state, move))
 
     return act
 

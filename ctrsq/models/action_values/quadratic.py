@@ -115,9 +115,6 @@ class Quadratic(ActionValues):
         distance = self._shape(self._error(action)[..., : self.actions.dimension]) / self._size
         return 1 / (self._curvature * (distance.square().mean(0) + near) * self._slack())
 
-    def importance(self) -> Tensor:
-        return self._curvature / self._slack()
-
     def _slack(self) -> Tensor:
         """Far beyond a limit, the aim no longer moves the mode, and need not be exact."""
         beyond = self.actions.tangent((self.aim - self.mode) / self.unit)

@@ -62,10 +62,7 @@ class Thresholded(ActionValues):
 
     def emphasis(self, action: Tensor, near: float) -> Tensor:
         distance = ((action - self.mode) / self.unit).square().mean(-1)
-        return 1 / (self.importance() * (distance + near))
-
-    def importance(self) -> Tensor:
-        return self.stiffness.detach().mean(-1)
+        return 1 / (self.stiffness.detach().mean(-1) * (distance + near))
 
     def sample(self, heat: Tensor, generator: torch.Generator | None) -> Tensor:
         """Where no grid covers the weights, the peak under a Gaussian change of the aim."""

@@ -6,11 +6,8 @@ import torch
 from torch import Tensor
 
 from ctrsq.models.action_values.quadratic import Quadratic, Shape
-from ctrsq.models.base import Comparison
 from ctrsq.models.scales import Scales
 from ctrsq.rollout import State
-
-RIVALS = 0.1  # the share of probes that try the other side of a knot
 
 
 class Kinked(Quadratic):
@@ -45,21 +42,3 @@ class Kinked(Quadratic):
         terms = (self.target - self.mode) * (action - self.mode) - self.band * further
         curvatures = self.stiffness.detach() * self._shape.matrix().square().sum(0)
         return (curvatures * terms / self.unit**2).sum(-1)
-
-    def comparison(self, size: float, generator: torch.Generator) -> Comparison:
-        """Some set the mode against a rival beyond the knot, in about one component."""
-        usual = super().comparison(size, generator)
-        lots = torch.empty_like(self.mode).uniform_(generator=generator)
-        flipped = lots < RIVALS / self.actions.size
-        other_peak = torch.where(self.above, self.peaks[1], self.peaks[0])
-        rival = torch.where(self.band < 0, other_peak, 2 * self.knot - self.mode)
-        rival = self.project(torch.where(flipped, rival, self.mode))
-        differs = (rival != self.mode).any(-1)
-        one = torch.ones_like(self.state.t)
-        return Comparison(
-            torch.where(
-                differs[..., None], torch.stack([self.mode, self.mode, rival]), usual.actions
-            ),
-            torch.where(differs, torch.stack([-one, 0 * one, one]), usual.factors),
-            torch.where(differs, one, usual.weights),
-        )

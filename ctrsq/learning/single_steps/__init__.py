@@ -1,1 +1,0 @@
-"""Learning from steps as they were observed, where they cannot be replayed."""
