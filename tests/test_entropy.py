@@ -42,7 +42,7 @@ def by_induction(temperature, limit):
 
 @functools.cache
 def trained(temperature, limit=None):
-    trainer = ctrsq.Settings(entropy=temperature, iterations=22, paths=64)
+    trainer = ctrsq.Settings(entropy=temperature, iterations=48, paths=64)
     learner = Learner(regulator(limit), ctrsq.Linear(), settings=trainer)
     while not learner.done:
         learner.step()

@@ -10,7 +10,7 @@ from ctrsq.benchmarks.problems.formulas import Formulas, noise_of
 from ctrsq.envs import LinearQuadratic, Portfolio, Reals
 from ctrsq.learning import Learner, Settings
 from ctrsq.learning.loss import orthogonality_loss
-from ctrsq.learning.paths import look_ahead, look_along_plans
+from ctrsq.learning.paths import look_ahead
 from ctrsq.learning.quadrature import replay_rule
 from ctrsq.learning.soap import Soap
 from ctrsq.learning.transitions import Transitions, increments
@@ -89,12 +89,6 @@ def test_looking_ahead_is_a_trace_of_the_test_function():
         trace = xi[k] + (decay[k - 1] * trace if k else 0)
         total = total + trace * delta[k]
     torch.testing.assert_close((xi * look_ahead(delta, decay)).sum(0), total)
-
-
-@pytest.mark.parametrize(("prize", "expected"), [(5.0, [3.0, 4.0, 5.0]), (0.5, [0.0, 0.0, 0.5])])
-def test_a_plan_counts_only_if_it_beats_the_policy(prize, expected):
-    own, taken = torch.tensor([[0, 0, prize], [-1, -1, prize]])[..., None]
-    assert look_along_plans(own, taken, torch.ones(3, 1), 0.1)[:, 0].tolist() == expected
 
 
 def test_soap_solves_a_badly_conditioned_regression():

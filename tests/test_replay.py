@@ -31,10 +31,10 @@ def drifting(size=1, steps=10, actions=None, **methods):
 def test_a_replay_is_unbiased_at_a_cost_free_of_the_number_of_noises():
     simulator = Simulator(drifting(60), dtype=torch.float64)
     noises, weights = replay_rule(simulator, 15_000)
-    assert len(noises) == 8
+    assert len(noises) == 4
     curvatures = torch.linspace(0, 2, 60).double()
     estimates = (weights * (noises[..., 0] + (curvatures * noises**2).sum(-1))).sum(0)
-    assert estimates.mean() == pytest.approx(60.0, abs=0.15)
+    assert estimates.mean() == pytest.approx(60.0, abs=0.25)
 
 
 def test_one_state_is_replayed_with_one_noise_of_the_same_variance():

@@ -17,7 +17,7 @@ ENV, STATES = ctrsq.LinearQuadratic(steps=4), [[0.0], [1.0]]
 
 def train(monkeypatch, steps, retries=1, **arguments):
     """`steps` holds what each attempt does in place of an iteration."""
-    monkeypatch.setattr(schedule, "CYCLES", 1)
+    monkeypatch.setattr(schedule, "LONGEST", 8)
     monkeypatch.setattr(MLP, "iterations", 4)
     monkeypatch.setattr(api, "file_reports", lambda folder: [])
     monkeypatch.setattr(Learner, "step", lambda self: steps[self.schedule.attempt - 1](self))

@@ -1,3 +1,3 @@
 _target_: ctrsq.models.MLP
-width: 32  # units in a hidden layer
+width: 32  # units in a hidden layer of q; J has twice as many
 depth: 2   # hidden layers

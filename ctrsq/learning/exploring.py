@@ -9,7 +9,7 @@ from ctrsq.learning.paths import Paths, real_steps
 from ctrsq.learning.schedule import Stage
 from ctrsq.learning.sources import Simulated
 from ctrsq.learning.units import typicality
-from ctrsq.models import QFunction
+from ctrsq.models import Model, QFunction
 from ctrsq.risk import Linear, RiskMeasure
 from ctrsq.rollout import Actor, Simulator, State, Totals, time_grid
 from ctrsq.rollout.strides import FINEST, steps_up_to
@@ -20,7 +20,8 @@ FRESH = 0.15  # the share of strays that begin at the env's start
 CHAINED = 0.6  # of the others, the share that go on from a wild state, and not from a plain one
 DISPLACED = 0.6  # of the others too, the share that are moved to a random time
 RESTING = 0.15  # the chance that a plan is to do nothing
-FAR = 4.0  # spreads, beyond which a plan is given up
+FAR = 6.0  # spreads, beyond which a plan is given up
+FEW_STATES = 3  # with more, the first cycle is twice as long, as there is more to survey
 NEAR_BUDGET = 0.3  # the spread of the plain paths' budgets, as a share of the strays'
 
 
@@ -83,6 +84,9 @@ class Exploring(Simulated):
         )
         self._remember(q, paths, strays)
         return paths
+
+    def iterations(self, model: Model) -> int:
+        return super().iterations(model) * (1 + (len(self.env.x0) > FEW_STATES))
 
     def next_times(self, t: Tensor) -> Tensor:
         """The end of the env's own step from each of the times `t`."""

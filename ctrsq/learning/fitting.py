@@ -14,6 +14,7 @@ from ctrsq.learning.soap import Soap
 from ctrsq.rollout import State
 
 OUTLIER = 0.9  # the quantile of |δ| in whose multiples it is cut off
+FEW, FEW_FASTER = 100, 4.0  # so few parameters must each travel further, so they go faster
 
 
 class Terms(NamedTuple):
@@ -39,7 +40,8 @@ class Fitter:
     def __init__(self, name: str, module: nn.Module, rate: float, settings: Settings) -> None:
         self.name, self.test_weight = name, settings.test_weight
         self.parameters = [each for each in module.parameters() if each.requires_grad]
-        self.optimizer: Any = Soap(self.parameters, rate)
+        count = sum(each.numel() for each in self.parameters)
+        self.optimizer: Any = Soap(self.parameters, rate * (FEW_FASTER if count < FEW else 1))
         if settings.optimizer and self.parameters:
             self.optimizer = _users_optimizer(settings.optimizer, self.parameters)
         self.rates = [group["lr"] * settings.learning_rate for group in self.optimizer.param_groups]

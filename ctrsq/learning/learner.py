@@ -69,7 +69,9 @@ class Learner:
         self.env, self.risk, self.settings = env, risk, settings
         self.seed = checks.count("seed", seed, least=0, most=2**32 - 1)
         problem = Problem.of(env, risk, settings.entropy)
-        self.problem = replace(problem, compact=settings.increments != "mirrored")
+        self.problem = replace(
+            problem, compact=settings.increments != "mirrored" or problem.amounts
+        )
         self.model = choose_model(model, self.problem)
         _keep_freed_memory()
         paths = self._begin(like)
@@ -318,9 +320,6 @@ class Learner:
             self.kept["aside"] = live
             if strongest == "first":
                 self.plan = others[0].plan
-        self.debug = {
-            k: (round(100 * a / gain, 2), round(100 * b / gain, 2)) for k, (a, b) in leads.items()
-        }
         lately = [leads[name] for name in ("midway", "best") if name in leads]
         return any(abs(lead) - error < WORTHWHILE * gain for lead, error in lately)
 

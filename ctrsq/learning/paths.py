@@ -36,17 +36,7 @@ def real_steps(states: State) -> Tensor:
 
 def look_ahead(delta: Tensor, decay: Tensor) -> Tensor:
     """Gₖ = δₖ + decayₖ·Gₖ₊₁ [K, B], so that Σₖ Gₖ·∂Jₖ/∂θ is the sum of δ against a trace of ξ."""
-    return look_along_plans(delta, delta, decay, 0.0)
-
-
-def look_along_plans(own: Tensor, taken: Tensor, decay: Tensor, doubt: Tensor | float) -> Tensor:
-    """The same, where `own` is δ under the policy and `taken` under the path's action.
-
-    Where the two differ, a plan counts only if it does better than the policy, and so news of a
-    better plan runs back along all of it at once. A plan may also be left at any step for what J
-    promises there, less some `doubt`, without which J's highest errors would feed on themselves.
-    """
-    floors, sums = own.masked_fill(own == taken, -torch.inf), [torch.zeros_like(own[0])]
-    for delta, factor, floor in zip(taken.flip(0), decay.flip(0), floors.flip(0), strict=True):
-        sums.append(torch.addcmul(delta, factor, sums[-1]).maximum(floor - doubt))
-    return torch.stack(sums[:0:-1]).maximum(floors)
+    sums = [delta[-1]]
+    for step, factor in zip(delta[:-1].flip(0), decay[:-1].flip(0), strict=True):
+        sums.append(torch.addcmul(step, factor, sums[-1]))
+    return torch.stack(sums[::-1])

@@ -15,7 +15,7 @@ ROUNDS = 7  # of bisection, which leave a size known to a factor of 1.5
 SHARES = (0, 1 / 256, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1)  # of each limit
 PIECES = 8  # of the horizon, over each of which a random action is held
 ODDS = 0.2  # what random changes of a sensible size still gain, as a share of what they lose
-UMUL = 2.0
+ROOM = 2.0  # times that size is a unit, as a policy that reacts to the state can afford more
 
 
 class Pilot:
@@ -67,9 +67,11 @@ class Pilot:
             low, high = torch.where(fine, middle, low), torch.where(fine, high, middle)
         if (high == RANGE).any():
             self._refuse_if_unbounded(base, low.exp().diag()[high == RANGE])
+        factors = torch.full_like(high, ROOM)
+        factors[actions.weights] = actions.dimension**-0.5  # as weights all move at once
         # Where the search ran off an end, the problem has no size of its own but its limits.
         lost = (high < bottom + 3) | (high > RANGE - 3)
-        return torch.where(lost, torch.where(top < RANGE, top.exp(), 1.0), UMUL * high.exp())
+        return torch.where(lost, torch.where(top < RANGE, top.exp(), 1.0), high.exp() * factors)
 
     def _refuse_if_unbounded(self, base: Totals, moves: Tensor) -> None:
         score = base.score(self.risk)

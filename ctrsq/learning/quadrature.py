@@ -8,7 +8,7 @@ from torch import Tensor
 from ctrsq.models import ValueFunction
 from ctrsq.rollout import Simulator, State
 
-DIRECTIONS = 2  # of a Gaussian noise in one replay, at most
+FEW = 4  # noises; a replay looks along two directions of so few, and along one of more
 DRAWS = 4  # of any other noise
 SHRINK = 0.1  # ε of `_skewed`; a smaller one would magnify rounding errors
 CHUNK = 24_000  # states that are valued at once, so that the work stays in the cache
@@ -31,7 +31,7 @@ def expected_worth(
 
 
 def replay_rule(simulator: Simulator, count: int) -> Rule:
-    """A rule for each of `count` steps: two mirrored pairs along each of a few random directions.
+    """A rule for each of `count` steps: two mirrored pairs along one or two random directions.
 
     The mirror cancels the noise of order √Δt in J(next). One pair lies inside the mean square
     radius and one outside, weighted to give that mean exactly, which cancels the order Δt too.
@@ -41,7 +41,7 @@ def replay_rule(simulator: Simulator, count: int) -> Rule:
     size, like = simulator.replay_size, simulator.like
     if size == 0:
         return like.new_zeros(1, count, 0), like.new_ones(1, count)
-    directions = _frame(simulator.normals(min(size, DIRECTIONS), count, size))
+    directions = _frame(simulator.normals(2 if 1 < size <= FEW else 1, count, size))
     cumulative, table = (each.to(like) for each in _pairs(size))
     lots = like.new_empty(directions.shape[:2]).uniform_(generator=simulator.generator)
     inner, outer, share = table[torch.searchsorted(cumulative, lots)].unbind(-1)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ctrsq.learning.exploring import Exploring
 from ctrsq.learning.fitting import Lesson, Terms
-from ctrsq.learning.paths import Paths, look_ahead, look_along_plans
+from ctrsq.learning.paths import Paths, look_ahead
 from ctrsq.learning.quadrature import expected_worth
 from ctrsq.learning.schedule import Stage
 from ctrsq.learning.sources import MEMORY, Lessons
@@ -18,12 +18,11 @@ from ctrsq.rollout import State
 
 # For each path of an iteration: the steps that are replayed at most, and the states in a batch.
 MOST_STEPS, VALUE_BATCH, Q_BATCH = 80, 2, 2
-TRIALS = 8  # likewise, the states at which actions are compared, times √(free components)
+TRIALS = 8  # likewise, the states at which actions are compared, times √(components), up to 4
 VALUE_STEPS, Q_STEPS = 28, 12  # of the optimiser, in an iteration
 PROBE = 0.5  # units of action, at first; a probe shrinks with the rate, to find the edge of a cliff
 CLIP = 3.0
 WORST = 30.0  # spreads of the gain; a step that loses more, or leaves the numbers, counts as this
-DOUBT = 0.15  # spreads of the gain, taken off J where a wild plan is left for it
 
 
 class Replayed(Exploring):
@@ -66,7 +65,8 @@ class Replayed(Exploring):
     ) -> tuple[Tensor, Tensor]:
         """By how much J seems too low at each step that is `taken` [N], and the policy's δ [K, B].
 
-        The replayed step is the env's own. It stands for all the steps of its stride.
+        The replayed step is the env's own. It stands for all the steps of its stride. A wild plan
+        counts only where it beats the policy, and then the news runs back along all of it at once.
         """
         states, wild = paths.before.at(taken), paths.wild[taken]
         values = q(states)
@@ -94,8 +94,8 @@ class Replayed(Exploring):
         if not (stage.survey and self.trusts_wild_plans(q) and wild.any()):
             return look_ahead(grid(own), decay * ~paths.wild)[taken], grid(own)
         planned = own.masked_scatter(wild, increments(paths.actions[taken], wild))
-        sums = look_along_plans(grid(own), grid(planned), decay, DOUBT * q.scales.gain_spread)
-        return sums[taken], grid(own)
+        sums = look_ahead(grid(planned), decay)[taken]
+        return torch.where(wild, sums.maximum(own), sums), grid(own)
 
     def trusts_wild_plans(self, q: QFunction) -> bool:
         """Whether J may take on the worth of a wild plan that beats the policy."""
@@ -111,7 +111,7 @@ class Replayed(Exploring):
         stage: Stage,
     ) -> tuple[Lesson, Tensor]:
         """q's lesson from trials at some of the `states`, and its residual over a horizon."""
-        count = round(count * math.sqrt(self.env.actions.dimension))
+        count = round(count * math.sqrt(min(self.env.actions.dimension, 16)))
         states = states.at(self.draw(chances, TRIALS * count))
         values, ends = q(states), self.next_times(states.t)
         trial = values.trial(PROBE * self.exploration * stage.rate**0.7, self.generator)

@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-CYCLES = 3  # in the first attempt, at most
+LONGEST = 192  # iterations; a cycle so long is the last of its attempt
 FULL_RATE = 0.3  # the share of a cycle before its steps begin to shrink to nothing
-SURVEY = 0.2, 0.5  # the shares of the first cycle between which wild states give way
+SURVEY = 0.25, 0.5  # the shares of the first cycle between which wild states give way
 WILDNESS = 0.95, 0.15  # before and after that
 LATER_RATE = 0.7  # of each cycle, as a share of the last one's
 MIDWAY = 0.7  # the share of a cycle from which its last improvement is measured
-SWEEP = 8  # iterations in which paths start ever earlier, as a first policy may let them explode
+SWEEP = 4  # iterations in which paths start ever earlier, as a first policy may let them explode
 SETTLING = 0.15  # the share of a cycle, after any survey, in which the units still follow
 
 
@@ -46,7 +46,7 @@ class Schedule:
     @property
     def stage(self) -> Stage:
         progress = (self.iteration - self.began) / self.length
-        rate = LATER_RATE ** min(self.cycle, CYCLES) * min(1, (1 - progress) / (1 - FULL_RATE))
+        rate = LATER_RATE ** min(self.cycle, 3) * min(1, (1 - progress) / (1 - FULL_RATE))
         left = -progress if self.cycle else SURVEY[1] - progress  # of the survey
         wildness = min(max(left / (SURVEY[1] - SURVEY[0]), WILDNESS[1]), WILDNESS[0])
         window = 1.0 if self.cycle else min((self.iteration - self.began + 1) / SWEEP, 1)
@@ -55,7 +55,7 @@ class Schedule:
     def close(self, settled: bool) -> None:
         """End a cycle, and begin another unless it has `settled` or was the last allowed."""
         self.settled = settled
-        if not settled and self.cycle + 1 < CYCLES:
+        if not settled and self.length < LONGEST:
             self.extend()
 
     def after_an_old_one(self, old: dict[str, Any]) -> "Schedule":
@@ -67,4 +67,4 @@ class Schedule:
 
     def extend(self) -> None:
         self.began, self.cycle = self.iteration, self.cycle + 1
-        self.length *= 2 if self.cycle < CYCLES else 1
+        self.length = max(min(2 * self.length, LONGEST), self.length)

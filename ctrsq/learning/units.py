@@ -11,7 +11,7 @@ from ctrsq.rollout import State
 
 TRIM = 0.97  # the quantile at which distances are cut off, so that no runaway path sets a unit
 WIDE = 0.4, 1.2  # the share of the wild states' spread that a unit has: at least, and by wildness
-WIDEST = 4.0  # times the first paths' spread; or else an unstable system would widen it for ever
+WIDEST = 12.0  # times the first paths' spread; or else an unstable system would widen it for ever
 TYPICAL = 50.0  # the mean square distance, in spreads, at which a state counts half
 LEAST_OUTCOME = 0.1  # of the gain's spread, for a policy whose outcome is sure
 

@@ -16,6 +16,7 @@ from ctrsq.specs import Described
 
 Payoff = Callable[[State], Tensor]  # b₀ + b₁h(x)
 
+LEAST_PROBE = 0.25  # units of action; a smooth q has no edge to find, and rounding would blur it
 NEAR = 0.1  # of a probe's usual squared length, below which a shorter one counts for no more
 REACH = 16.0  # units of action, beyond which a limit is too far away to say what is worth trying
 
@@ -102,6 +103,7 @@ class ActionValues(ABC):
 
     def trial(self, size: float, generator: torch.Generator) -> Trial:
         """The mode, a probe about `size` units from it, and the probe's mirror image."""
+        size = max(size, LEAST_PROBE)
         probe = self.probe(size, generator)
         actions = torch.stack([self.mode, probe, self.project(2 * self.mode - probe)])
         return Trial(actions, self.emphasis(probe, NEAR * size**2))

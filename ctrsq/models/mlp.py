@@ -1,5 +1,6 @@
 """The default model."""
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -41,7 +42,7 @@ class MLP(Networks):
     learning from single noisy steps.
 
     Args:
-        width: The units in each hidden layer.
+        width: The units in each hidden layer of q. J, which must be more exact, has twice as many.
         depth: The number of hidden layers.
 
     Examples:
@@ -56,7 +57,10 @@ class MLP(Networks):
     def __init__(self, width: int = 32, depth: int = 2) -> None:
         self.width = checks.count("model.width", width, most=1024)
         self.depth = checks.count("model.depth", depth, most=8)
-        super().__init__(self._perceptron, self._perceptron)
+        value, q = (
+            partial(SkipPerceptron, width=each * self.width, depth=self.depth) for each in (2, 1)
+        )
+        super().__init__(value, q)
 
     def arguments(self) -> dict[str, Any]:
         return {"width": self.width, "depth": self.depth}
@@ -76,6 +80,3 @@ class MLP(Networks):
         if problem.compact or problem.frozen:
             return (CompactQ if problem.compact else GatedQ)(scales, *sizes)
         return super().q_function(scales)
-
-    def _perceptron(self, inputs: int, outputs: int) -> nn.Module:
-        return SkipPerceptron(inputs, outputs, self.width, self.depth)

@@ -22,7 +22,6 @@ FARTHEST = 10.0  # spreads, beyond which an input stays level, so that no feedba
 CLOCKS = 6  # cosines of time, for a problem that changes at given dates
 FREQUENCIES = (1.5, 3.0)  # of waves in each state, with which a small network follows fine detail
 MOST_WAVY = 8  # states; beyond that, no sample could pin down the waves' weights
-FORM = 1.0
 
 
 def _inputs(scales: Scales, state: State, z: Tensor, *more: Tensor) -> Tensor:
@@ -91,7 +90,7 @@ class NetworkValue(NormalValue):
         steady, sudden, share, risk, outside = outputs[:5]
         terms = scales.gain_terms(state, payoff)
         _, early, ahead = terms
-        form = 0.3 * sudden + 0.5 * share * terminal + FORM * (outputs[5:] * z).mean(0)
+        form = 0.3 * sudden + 0.5 * share * terminal + (outputs[5:] * z).mean(0)
         gain = scales.baseline[:3] @ terms + scales.gain_spread * (ahead * steady + early * form)
         std = (
             scales.outcome_spread * state.discount_factor * left.sqrt() * (risk + FIRST_RISK).abs()

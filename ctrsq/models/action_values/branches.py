@@ -17,7 +17,6 @@ SLACK = 0.2  # units of action beyond a limit, from which an aim is hardly pushe
 DAMPING = 2.0  # an average slope moves an aim by at most 1/DAMPING units in an iteration
 BEND = 0.03  # the weight on the curvature, which only sets the length of such a move
 SHORTEST = 2.0  # probes are from e^−SHORTEST of the size to all of it
-APART = 1.0
 
 
 class Branches(ActionValues):
@@ -34,7 +33,8 @@ class Branches(ActionValues):
         """`outputs` are [OUTPUTS, ..., m]."""
         super().__init__(scales, state)
         first, second, rank, rival, pinned, self._bend = outputs
-        moves = torch.stack([first, second + APART])
+        # At first the second free branch lies a unit away, and the first one leads.
+        moves = torch.stack([first, second + 1])
         self.aims = scales.action(state, scales.action_offset + scales.action_unit * moves)
         self.ranks = SHARPNESS * torch.stack([rank + 0.5, rival, pinned])
         self.anchor = scales.problem.held(state.x, torch.zeros_like(first))
