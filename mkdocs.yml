@@ -21,6 +21,7 @@ nav:
   - Guides:
       - risk-measures.md
       - troubleshooting.md
+      - own-networks.md
       - evaluating.md
       - backtest.md
       - logs.md

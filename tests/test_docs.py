@@ -13,6 +13,7 @@ import yaml
 import ctrsq
 from ctrsq.benchmarks import gallery
 from ctrsq.learning import Learner
+from ctrsq.references import find_reference
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::ctrsq.errors.CtrsqWarning"),
@@ -50,6 +51,9 @@ def test_a_pages_python_runs_in_order(page):
     for block in BLOCK.finditer(TEXTS[page]):
         lines_before = "\n" * TEXTS[page].count("\n", 0, block.start(1))
         exec(compile(lines_before + block[1], page, "exec"), namespace)
+    if page.name == "own-networks.md":  # its own loop must really learn
+        best = find_reference(namespace["env"], namespace["risk"]).value
+        assert namespace["score"] == pytest.approx(best, abs=0.02)
 
 
 @pytest.mark.parametrize("module", WITH_DOCTESTS)

@@ -6,6 +6,7 @@ import pytest
 import torch
 
 import ctrsq
+from ctrsq.benchmarks import fields
 from ctrsq.benchmarks.optimality.stress import TwoSpeeds
 from ctrsq.benchmarks.problems.formulas import Formulas, noise_of
 from ctrsq.learning import Learner, Settings, units
@@ -128,3 +129,19 @@ def test_a_few_paths_that_run_away_do_not_set_the_unit_of_money():
     paths.totals.outcomes[:2] = -1e6
     units.follow(learner.scales, paths, learner.payoff, wildness=1.0, share=1.0)
     assert learner.scales.outcome_spread < 3 * usual
+
+
+@pytest.mark.parametrize("name", ["treasury", "detour"])
+def test_a_fixed_fee_and_a_far_basin_are_found(name):
+    problem = fields.PROBLEMS[name]
+    policy = learn(problem.env(), problem.risk, paths=128).policy()
+    assert fields.shortfall(name, policy.act)[0] < 0.02
+
+
+def test_a_good_policy_outlasts_a_bad_stretch_of_training():
+    learner = learn(ctrsq.LinearQuadratic(steps=3), paths=16)
+    good = learner.policy().act(0.0, [[1.0]])
+    learner.q.net.output.matrix.detach().add_(1)
+    learner.settings = Settings(iterations=49, paths=16)
+    learner.step()
+    assert learner.policy().act(0.0, [[1.0]]).equal(good)

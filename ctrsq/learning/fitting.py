@@ -74,7 +74,7 @@ class Fitter:
         Returns what the loss looks like near its solution, for an optimiser that asks.
         """
         pulls = (weights * delta).nan_to_num(0.0, 0.0, 0.0)
-        (size,) = ranks.average([pulls.abs().mean() + torch.finfo(pulls.dtype).tiny])
+        size = pulls.abs().mean() + torch.finfo(pulls.dtype).tiny
         terms = (outputs, None) if self.name == "value" else (None, outputs)
         loss = orthogonality_loss(*terms, pulls / size)
         gradients = ranks.average(

@@ -112,7 +112,7 @@ def _cause_of_gap(run: Run, summary: Summary) -> str:
 def _unsettled(run: Run, summary: Summary) -> str | None:
     if run.learner.schedule.settled:
         return None
-    cure = "They are probably noisy: try more trainer.paths or a lower trainer.learning_rate."
+    cure = "Resume the run with more trainer.iterations, or try more trainer.paths."
     if run.job.trainer.iterations:
         cure = "Raise trainer.iterations, or leave it unset."
     return f"The estimates had not settled after {summary['iterations']} iterations. {cure}"
