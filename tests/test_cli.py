@@ -144,6 +144,10 @@ def test_a_shipped_choice_has_the_defaults_that_python_has(path):
         assert keys == {"name": "auto"} or "defaults" in keys  # a variant of another choice
         return
     parameters = inspect.signature(get_object(keys.pop("_target_"))).parameters.values()
+    if keys.pop("_partial_", False):  # PyTorch's own defaults do not suit gradients of length 1
+        assert set(keys) <= {each.name for each in parameters}
+        return
+    parameters = [each for each in parameters if each.name not in ("optimizer", "test_weight")]
     defaults = {each.name: each.default for each in parameters if each.default is not each.empty}
     assert {name: keys.get(name, "absent") for name in defaults} == json.loads(json.dumps(defaults))
 

@@ -66,7 +66,7 @@ def test_the_graph_keeps_a_held_level_and_limits_that_move_with_the_state(tmp_pa
     limits = Limits(high=[0.2], high_slope=[[0.0, 1.0, 0.0]])  # buy 0.2 a step at most
     env.schema = replace(env.schema, limits=limits)
     learner = Learner(env, Exponential(1.0), settings=Settings(paths=32))
-    learner.q.net.body.output.matrix.detach()[1, -1] = 0.5  # a no-trade band, without training
+    learner.q.net.output.matrix.detach()[4, -1] = 1.2  # a no-trade band, without training
     export.export_onnx(learner.policy(), tmp_path / "policy.onnx")
     x = np.stack([np.full(50, 100), np.linspace(-0.5, 1, 50), np.zeros(50)], 1).astype(np.float32)
     t = np.full(50, env.horizon / 2, dtype=np.float32)

@@ -113,7 +113,7 @@ def test_a_policy_stays_near_a_narrow_log_whatever_the_fit_promises():
         return 1 + 0.2 * torch.randn(state.x.shape, generator=noise, dtype=state.x.dtype)
 
     log = replace(simulate_log(system, MV, episodes=1000, actor=actor, regular=True), reward=None)
-    result = ctrsq.train(env, ctrsq.Linear(), data=log, trainer=replace(QUICK, iterations=20))
+    result = ctrsq.train(env, ctrsq.Linear(), data=log, trainer=replace(QUICK, iterations=48))
     assert result.policy.act(0.0, [[2.0]]).item() == pytest.approx(1.4, abs=0.25)
     assert any("held at the edge" in doubt for doubt in result.summary["doubts"])
 

@@ -56,6 +56,7 @@ def test_with_jumps_the_drift_is_what_the_increments_add_up_to():
     """An untrained J ignores the fills to come, which earn 10·δ·e^(−1.5δ) on each side."""
     env = MarketMaking(sigma=0.0, intensity=10.0, steps=20)
     learner = Learner(env, Linear())
+    learner.scales.baseline.zero_()
     depths = learner.policy().act(0.0, [[0.0, 0.0]])
     test = martingale.check_on_fresh_paths(env, learner.value, learner.q, 0.0, paths=200)
     assert 0.3 < test.drift / (10 * depths * (-1.5 * depths).exp()).sum() < 1.05

@@ -26,7 +26,9 @@ class Residual(nn.Module):
     def __init__(self, inputs, outputs):
         super().__init__()
         self.first, self.last = nn.Linear(inputs, 16), nn.Linear(16, outputs)
-        self.block = nn.Sequential(nn.BatchNorm1d(16), nn.LayerNorm(16), nn.Tanh(), nn.Linear(16, 16))
+        self.block = nn.Sequential(
+            nn.BatchNorm1d(16), nn.LayerNorm(16), nn.Tanh(), nn.Linear(16, 16)
+        )
         self.scale, self.unused = nn.Parameter(torch.tensor(0.5)), nn.Parameter(torch.ones(3))
 
     def forward(self, inputs):

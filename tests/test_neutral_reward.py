@@ -68,7 +68,7 @@ def test_the_optimum_is_learned_scored_and_vouched_for():
 def test_exponential_utility_remembers_the_outcome_so_far():
     """The best action of the last step has αa·Eφ′ = 1, so it grows with the gains so far."""
     learner = Learner(Insurer(wander=0.0), ctrsq.Exponential(1.0), settings=FEW_PATHS)
-    for _ in range(25):
+    for _ in range(48):
         learner.step()
     x = torch.tensor([[-1.0, 1.0], [0.0, 1.0]])
     a = learner.policy().act(0.75, x).flatten()
@@ -79,7 +79,7 @@ def test_exponential_utility_remembers_the_outcome_so_far():
 def test_single_steps_count_it_too():
     settings = ctrsq.Settings(increments="observed")
     learner = Learner(Insurer(wander=0.0), ctrsq.MeanVariance(1.0), settings=settings)
-    for _ in range(30):
+    for _ in range(60):
         learner.step()
     assert learner.plan.value == pytest.approx(0.5, abs=0.1)
 

@@ -34,7 +34,7 @@ def check_q(result, tolerance):
 
 
 def test_J_and_q_of_the_constant_mix():
-    result = ctrsq.evaluate_policy(ctrsq.Portfolio(), MV, mix, iterations=20, paths=64)
+    result = ctrsq.evaluate_policy(ctrsq.Portfolio(), MV, mix, paths=64)
     assert result.value == pytest.approx(1.216839, abs=5e-4)
     assert result.budget == pytest.approx(math.exp(0.2), abs=0.01)
     assert result.q(0.5, [[1.1]], -1.22, 1.0, [[0.5, 0.5]]).item() == 0
@@ -43,7 +43,7 @@ def test_J_and_q_of_the_constant_mix():
 
 
 def test_q_for_a_known_J():
-    check_q(ctrsq.evaluate_policy(ctrsq.Portfolio(), MV, mix, known_J=exact_J, iterations=15), 1e-3)
+    check_q(ctrsq.evaluate_policy(ctrsq.Portfolio(), MV, mix, known_J=exact_J, paths=64), 1e-3)
 
 
 @pytest.mark.parametrize("known", [exact_J, None], ids=["q for a known J", "J and q"])

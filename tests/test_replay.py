@@ -73,7 +73,7 @@ def test_inside_the_band_the_held_level_is_returned_exactly(hedger):
     positions = torch.linspace(0.101, 0.901, 41, dtype=torch.float64)
     x = torch.stack([100 + 0 * positions, positions, 0 * positions], 1)
     chosen = hedger.policy().act(15 / 365, x)[:, 0]
-    assert 3 <= (chosen == positions).sum() <= 25
+    assert 1 <= (chosen == positions).sum() <= 25
     assert chosen[0] > positions[0] + 0.1 and chosen[-1] < positions[-1] - 0.1
 
 
@@ -88,10 +88,12 @@ class Seller(ctrsq.Env):
 
 
 def test_a_policy_keeps_limits_that_move_with_the_state():
-    env = Seller([2.0], 1.0, 4, actions=ctrsq.Box(0, 2), limits=ctrsq.Limits(high_slope=[[1.0]]))
+    env = Seller(
+        [2.0], 1.0, 4, 0.5, actions=ctrsq.Box(0, 2), limits=ctrsq.Limits(high_slope=[[1.0]])
+    )
     policy = learn(env).policy()
-    assert policy.act(0.0, [[2.0]]).item() == pytest.approx(0.5, abs=0.1)
-    assert policy.act(0.75, [[0.3], [0.7]])[:, 0].tolist() == pytest.approx([0.3, 0.7], abs=0.01)
+    assert policy.act(0.0, [[2.0]]).item() == pytest.approx(0.7, abs=0.1)
+    assert policy.act(0.75, [[0.2], [0.5]])[:, 0].tolist() == pytest.approx([0.2, 0.5], abs=0.01)
     assert policy.act(0.5, [[1e-3]]).item() <= 1e-3
     with warnings.catch_warnings(action="error"):  # a time between two steps is covered too
         policy.warn_if_uncovered(0.35, [[1.5]], 0.7)

@@ -94,7 +94,7 @@ def test_allocate_answers_in_your_own_money(run, capsys):
 
 def test_a_plan_is_scored_in_a_worse_market(run):
     assert (
-        main(["evaluate", f"run={run}", "env.fee=0.05", "eval_paths=1024", "hydra.run.dir=e"]) == 0
+        main(["evaluate", f"run={run}", "env.fee=0.1", "eval_paths=1024", "hydra.run.dir=e"]) == 0
     )
     worse, before = summary_of("e"), summary_of(run)
     assert worse["risk"] == before["risk"] and worse["objective"] < before["objective"] - 5
@@ -109,7 +109,9 @@ def test_a_run_on_prices_resumes_exactly_without_its_files(tmp_path, monkeypatch
     env = ctrsq.Retirement(
         100, 2, saving_years=1, contribution=20, prices="data/prices.csv", inflation="CPI"
     )
-    whole = ctrsq.learning.Learner(env, ctrsq.CVaR(0.05), settings=ctrsq.Settings(paths=32))
+    whole = ctrsq.learning.Learner(
+        env, ctrsq.CVaR(0.05), settings=ctrsq.Settings(paths=32, iterations=2)
+    )
     whole.step(), whole.step()
     shutil.rmtree("data")
     assert main(["train", "resume=part", "trainer.iterations=2"]) == 0

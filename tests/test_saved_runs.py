@@ -66,7 +66,8 @@ def test_a_folder_and_a_result_agree_and_the_start_gives_the_old_plan(run):
 
 def test_after_losses_the_committed_policy_bets_more_than_a_new_one(run):
     with pytest.warns(ctrsq.CtrsqWarning, match="extrapolates"):
-        fresh = ctrsq.replan(run, 0.5, [0.5])
+        ctrsq.replan(run, 0.5, [-50.0])
+    fresh = ctrsq.replan(run, 0.5, [0.5])
     assert run.policy.act(0.5, [[0.5]])[0, 1] > fresh.act(0.5, [[0.5]])[0, 1] + 2
 
 

@@ -5,11 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ctrsq.learning.paths import Paths, real_steps
+from ctrsq.learning import ranks
+from ctrsq.learning.paths import Episodes, real_steps
 from ctrsq.learning.schedule import Stage
 from ctrsq.learning.sources import Simulated
 from ctrsq.learning.units import typicality
-from ctrsq.models import Model, QFunction
+from ctrsq.models import Model, QFunction, Scales
 from ctrsq.risk import Linear, RiskMeasure
 from ctrsq.rollout import Actor, Simulator, State, Totals, time_grid
 from ctrsq.rollout.strides import FINEST, steps_up_to
@@ -21,6 +22,7 @@ CHAINED = 0.6  # of the others, the share that go on from a wild state, and not 
 DISPLACED = 0.6  # of the others too, the share that are moved to a random time
 RESTING = 0.15  # the chance that a plan is to do nothing
 FAR = 6.0  # spreads, beyond which a plan is given up
+EXPLOSIVE = 5.0  # growth in the horizon's second half; steady acceleration would give 4
 FEW_STATES = 3  # with more, the first cycle is twice as long, as there is more to survey
 NEAR_BUDGET = 0.3  # the spread of the plain paths' budgets, as a share of the strays'
 
@@ -40,7 +42,7 @@ class Exploring(Simulated):
 
     def collect(
         self, q: QFunction, count: int, budget: float, spread: float, stage: Stage
-    ) -> Paths:
+    ) -> Episodes:
         kept = max(round(PLAIN * count), 2)
         strays, plain = (
             max(count - kept, 2),
@@ -73,7 +75,7 @@ class Exploring(Simulated):
             [torch.arange(strays, device=times.device), strays + self._tail(totals, kept)]
         )
         states = states.at((slice(None), chosen))
-        paths = Paths(
+        paths = Episodes(
             states,
             trajectory.actions[:, chosen],
             wild[:, chosen],
@@ -87,6 +89,18 @@ class Exploring(Simulated):
 
     def iterations(self, model: Model) -> int:
         return super().iterations(model) * (1 + (len(self.env.x0) > FEW_STATES))
+
+    def explodes(self, scales: Scales) -> bool:
+        def first(state: State) -> Tensor:
+            return self.env.actions.project(
+                scales.action(state, scales.action_offset).expand(len(state.t), -1)
+            )
+
+        times = time_grid(self.env.horizon, self.strides)
+        x = self.simulator.rollout(first, self.simulator.start(32), times).states.x
+        halfway, last = (x[[(len(x) + 1) // 2, -1]] - x[0]).abs().median(1).values
+        grew = ((last > EXPLOSIVE * halfway) & (halfway > 0)).any() | ~last.isfinite().all()
+        return bool(ranks.average([grew.double()])[0] > 0)
 
     def next_times(self, t: Tensor) -> Tensor:
         """The end of the env's own step from each of the times `t`."""
@@ -160,7 +174,7 @@ class Exploring(Simulated):
         chances = 1 + (slopes / slopes.mean()).nan_to_num(0.0)
         return (self.uniforms(len(chances)).log() / chances).topk(count).indices
 
-    def _remember(self, q: QFunction, paths: Paths, count: int) -> None:
+    def _remember(self, q: QFunction, paths: Episodes, count: int) -> None:
         wild = paths.before.at(paths.taken & paths.wild)
         pool = State(*map(torch.cat, zip(paths.usual, wild, strict=True)))
         shares = [

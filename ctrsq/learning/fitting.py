@@ -14,10 +14,11 @@ from ctrsq.learning.soap import Soap
 from ctrsq.rollout import State
 
 OUTLIER = 0.9  # the quantile of |δ| in whose multiples it is cut off
+FURTHEST = 200.0  # that a parameter may move; in the problem's units a sound one stays far below
 FEW, FEW_FASTER = 100, 4.0  # so few parameters must each travel further, so they go faster
 
 
-class Terms(NamedTuple):
+class LossTerms(NamedTuple):
     """What the loss takes, each [rows, N]."""
 
     outputs: Tensor  # J or q, with their graph
@@ -29,7 +30,7 @@ class Lesson(NamedTuple):
     """What an iteration measured for J or for q."""
 
     states: State  # [N]
-    terms: Callable[[Tensor], Terms]  # at the states of an index, under the present parameters
+    terms: Callable[[Tensor], LossTerms]  # at the states of an index, under the present parameters
     batches: Tensor  # [steps, batch], the index for each step
     clip: float  # so many times its usual size, δ is cut off
 
@@ -40,24 +41,33 @@ class Fitter:
     def __init__(self, name: str, module: nn.Module, rate: float, settings: Settings) -> None:
         self.name, self.test_weight = name, settings.test_weight
         self.parameters = [each for each in module.parameters() if each.requires_grad]
+        self._first_largest = self._largest()
         count = sum(each.numel() for each in self.parameters)
         self.optimizer: Any = Soap(self.parameters, rate * (FEW_FASTER if count < FEW else 1))
         if settings.optimizer and self.parameters:
             self.optimizer = _users_optimizer(settings.optimizer, self.parameters)
         self.rates = [group["lr"] * settings.learning_rate for group in self.optimizer.param_groups]
 
+    @property
+    def blown_up(self) -> bool:
+        return not self._largest() < self._first_largest + FURTHEST
+
+    def _largest(self) -> float:
+        return max((float(each.detach().abs().max()) for each in self.parameters), default=0.0)
+
     def fit(self, lesson: Lesson, share: float) -> None:
-        """One step for each batch, at a `share` of the full rate."""
+        """One step for each batch, at a falling rate whose mean is a `share` of the full one."""
         if not self.parameters:
             return
-        for group, rate in zip(self.optimizer.param_groups, self.rates, strict=True):
-            group["lr"] = rate * share
         with torch.no_grad():
             _, delta, weights = lesson.terms(lesson.batches[:2].flatten())
             sizes = delta.abs().masked_fill(weights == 0, torch.nan)
             limits = lesson.clip * sizes.nanquantile(OUTLIER, 1, keepdim=True).nan_to_num(torch.inf)
             tests = self.test_weight(lesson.states) if self.test_weight else None
-        for index in lesson.batches:
+        for step, index in enumerate(lesson.batches):
+            fall = 2 - (2 * step + 1) / len(lesson.batches)
+            for group, rate in zip(self.optimizer.param_groups, self.rates, strict=True):
+                group["lr"] = rate * share * fall
 
             def closure(index: Tensor = index) -> Tensor:
                 outputs, delta, weights = lesson.terms(index)

@@ -18,7 +18,7 @@ from ctrsq.learning.budget import Plan, search_budget
 from ctrsq.learning.contest import standings
 from ctrsq.learning.fitting import Fitter
 from ctrsq.learning.observed import Observed
-from ctrsq.learning.paths import Paths
+from ctrsq.learning.paths import Episodes
 from ctrsq.learning.replayed import Replayed
 from ctrsq.learning.schedule import Schedule, Stage
 from ctrsq.learning.settings import Settings
@@ -30,8 +30,9 @@ from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Simulator, State, time_grid
 
 VALUE_RATE, Q_RATE = 1e-2, 5e-3  # of the default optimiser; q is slower, since it rests on J
+SWEEP = 8  # iterations in which paths start ever earlier, if the first policy lets them explode
 FOLLOWING = 0.3  # the share of the way that the units move in an iteration
-WORTHWHILE = 0.01  # of the gain: an improvement that is worth another cycle
+WORTHWHILE = 0.004  # of the gain: an improvement that is worth another cycle
 NEGLIGIBLE = 0.001  # of the gain or the spread: a lead too small to go back for
 LEAST_GAIN = 0.05  # of the outcome's spread, for a problem whose optimum is a constant action
 
@@ -207,7 +208,7 @@ class Learner:
         return Observed(simulator, self.settings.exploration)
 
     @torch.no_grad()
-    def _begin(self, like: Tensor, attempt: int = 1) -> Paths:
+    def _begin(self, like: Tensor, attempt: int = 1) -> Episodes:
         """Build the models, and find the problem's units and a first budget."""
         own_seed = np.random.SeedSequence([self.seed, ranks.rank()]).generate_state(attempt)[-1]
         self.source = self._make_source(like, int(own_seed))
@@ -223,14 +224,14 @@ class Learner:
         ]
         self._find_action_units()
         self.plan, self.lag = Plan(0.0, 0.0), 0.0
+        self.schedule.sweep = SWEEP if self.source.explodes(self.scales) else 1
         self.scales.freedom.zero_()
-        self.scales.outcome_spread.zero_()
-        for _ in range(2):  # the second time, from the budget and in the units of the first
-            paths = self._collect(self.schedule.stage)
-            self.plan = self._plan_of(paths)
-            self.scales.outcome_spread.masked_fill_(self.scales.outcome_spread == 0, 1)
-            units.follow(self.scales, paths, self.payoff, 1.0, share=1.0)
-            self.source.starts = None
+        for first in (True, False):  # the second time, from the budget and in the first's units
+            paths = self._collect(self.schedule.stage, 0.0 if first else self._budget_spread())
+            self.plan, self.source.starts = self._plan_of(paths), None
+            if not self.problem.frozen:
+                units.follow(self.scales, paths, self.payoff, 1.0, share=1.0)
+        self.scales.widest.copy_(self.scales.spread * (1 if self.schedule.sweep > 1 else math.inf))
         self.scales.freedom.fill_(1)
         self.kept: dict[str, Snapshot] = {}
         return paths
@@ -238,7 +239,7 @@ class Learner:
     def _find_action_units(self) -> None:
         self.source.find_action_units(self.risk, self.scales)
 
-    def _plan_of(self, paths: Paths) -> Plan:
+    def _plan_of(self, paths: Episodes) -> Plan:
         """The budget and the value that the outcomes themselves show."""
         outcomes, neutral = paths.totals
         usable = outcomes.isfinite() & ((outcomes > 0) | (not self.risk.positive))
@@ -247,10 +248,13 @@ class Learner:
         value = self.risk.score(outcomes) + neutral.nanmean()
         return Plan(*(each.item() for each in ranks.average([self.risk.budget(outcomes), value])))
 
-    def _collect(self, stage: Stage) -> Paths:
+    def _collect(self, stage: Stage, spread: float) -> Episodes:
         count = self.settings.paths or self.source.paths * min(self.schedule.attempt, 2)
-        count = max(math.ceil(count / ranks.count()), 2)
-        paths = self.source.collect(self.q, count, self.plan.budget, self._budget_spread(), stage)
+        most = self.source.most_paths * ranks.count()
+        if self.settings.paths:
+            checks.count("trainer.paths, for a problem of this size,", count, most=most)
+        count = max(math.ceil(min(count, most) / ranks.count()), 2)
+        paths = self.source.collect(self.q, count, self.plan.budget, spread, stage)
         if ranks.average([paths.totals.outcomes.isfinite().double().mean()])[0] < 0.5:
             raise self._diverged("most episodes reached NaN or infinity")
         return paths
@@ -258,7 +262,7 @@ class Learner:
     def _learn(self, stage: Stage) -> Lessons:
         """The lessons are in the problem's own terms, so the fits also undo a change of units."""
         with torch.no_grad():
-            paths = self._collect(stage)
+            paths = self._collect(stage, self._budget_spread())
             lessons = self.source.measure(self.value, self.q, paths, stage)
             if stage.fluid and not self.problem.frozen:
                 units.follow(self.scales, paths, self.payoff, stage.wildness, FOLLOWING)
@@ -268,7 +272,7 @@ class Learner:
         for fitter, lesson in zip(self.fitters, (lessons.value, lessons.q), strict=True):
             fitter.fit(lesson, stage.rate)
         self._move_budget(paths, stage)
-        if not math.isfinite(sum(self.plan)):
+        if not math.isfinite(sum(self.plan)) or any(each.blown_up for each in self.fitters):
             raise self._diverged("the value function blew up")
         return lessons
 
@@ -277,7 +281,7 @@ class Learner:
             return 0.0
         return float(self.scales.outcome_spread) + abs(self.lag)
 
-    def _move_budget(self, paths: Paths, stage: Stage) -> None:
+    def _move_budget(self, paths: Episodes, stage: Stage) -> None:
         """Search J between the budget and the one that suits the policy's latest outcomes."""
         if stage.window < 1 and self.source.sharp:  # J is not yet known at the start
             self.plan = self._plan_of(paths)
@@ -289,7 +293,7 @@ class Learner:
         near = self.plan._replace(budget=self.plan.budget + self.lag / 2)
         radius = float(self.scales.outcome_spread) + abs(self.lag) / 2
         best = search_budget(self.value, self.risk, self.scales, start, near, radius)
-        share = self.source.budget_damping * math.sqrt(stage.rate) if self._budget_spread() else 1.0
+        share = self.source.budget_damping if self._budget_spread() else 1.0
         self.plan = Plan(self.plan.budget + share * (best.budget - self.plan.budget), best.value)
 
     def _contest(self) -> bool:
@@ -310,7 +314,8 @@ class Learner:
         simulator = Simulator(self.env, self.seed, dtype=self.like.dtype, device=self.like.device)
         times = time_grid(self.env.horizon, self.source.strides)
         helper = self.value if self.source.sharp else None
-        own, *others = standings(simulator, times, self.risk, helper, entries)
+        with torch.random.fork_rng(devices=[]):  # a contest must not change what follows
+            own, *others = standings(simulator, times, self.risk, helper, entries)
         leads = {name: own.lead(other) for name, other in zip(rivals, others, strict=True)}
         spread = float(self.scales.outcome_spread)
         gain = min(max(leads["first"][0], LEAST_GAIN * spread), 10 * (abs(own.plan.value) + spread))

@@ -33,6 +33,7 @@ def orthogonality_loss(
         q_weight: A factor on ζ, likewise.
 
     Examples:
+        >>> import torch
         >>> level = torch.zeros(2, requires_grad=True)
         >>> orthogonality_loss(level, None, torch.tensor([1.0, 3.0])).backward()
         >>> level.grad

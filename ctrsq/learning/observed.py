@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from ctrsq.learning.fitting import Lesson, Terms
-from ctrsq.learning.paths import Paths, look_ahead, real_steps
+from ctrsq.learning.fitting import Lesson, LossTerms
+from ctrsq.learning.paths import Episodes, look_ahead, real_steps
 from ctrsq.learning.schedule import Stage
 from ctrsq.learning.sources import MEMORY, Lessons, Simulated, Source
 from ctrsq.learning.transitions import Transitions, increments
@@ -12,7 +12,7 @@ from ctrsq.models import Model, QFunction, ValueFunction
 from ctrsq.models.base import Payoff
 from ctrsq.rollout import State, Totals, time_grid
 
-STEPS = 3  # of the optimiser in an iteration: few and large, as a single step is mostly noise
+STEPS = 6  # of the optimiser in an iteration: few and large, as a single step is mostly noise
 NEAR = 4.0  # squared units of action, within which a nearer action counts for no more
 CLIP = 30.0  # wide, or a skewed noise would move the solution
 
@@ -20,7 +20,7 @@ CLIP = 30.0  # wide, or a skewed noise would move the solution
 class SingleSteps(Source):
     paths, budget_damping = 512, 0.1
 
-    def measure(self, value: ValueFunction, q: QFunction, paths: Paths, stage: Stage) -> Lessons:
+    def measure(self, value: ValueFunction, q: QFunction, paths: Episodes, stage: Stage) -> Lessons:
         """Far states and far actions are the noisiest, and count for less."""
         steps = Transitions.observed(paths.states, paths.actions)._replace(neutral=paths.neutral)
         taken, scales = paths.taken, q.scales
@@ -36,14 +36,14 @@ class SingleSteps(Source):
         unit, emphasis = unit * torch.ones_like(now), emphasis[taken]
         rises = (delta + rates * steps.dt)[taken]
 
-        def of_value(index: Tensor) -> Terms:
+        def of_value(index: Tensor) -> LossTerms:
             rise = ((value(states.at(index)).value - now[index]) / unit[index]).to(sums)
-            return Terms(rise[None], (sums[index] - rise.detach())[None], weights[None, index])
+            return LossTerms(rise[None], (sums[index] - rise.detach())[None], weights[None, index])
 
-        def of_q(index: Tensor) -> Terms:
+        def of_q(index: Tensor) -> LossTerms:
             fitted = q(states.at(index))(actions[None, index]).to(dt)
             errors = rises[index] - fitted.detach() * dt[index]
-            return Terms(fitted, errors, (weights * emphasis)[None, index])
+            return LossTerms(fitted, errors, (weights * emphasis)[None, index])
 
         order = self.uniforms(len(dt) * STEPS).argsort() % len(dt)
         batches = order[: max(len(dt) // STEPS, 1) * STEPS].view(STEPS, -1)
@@ -54,11 +54,11 @@ class SingleSteps(Source):
 
 def observed_paths(
     states: State, actions: Tensor, neutral: Tensor, ends: State, payoff: Payoff
-) -> Paths:
+) -> Episodes:
     """Paths that all stand for the policy's, as there are no others."""
     totals = Totals((payoff(ends) - states.net_reward[0]).double(), neutral.sum(0).double())
     usual, wild = states.at(slice(-1)).at(real_steps(states)), torch.zeros_like(neutral).bool()
-    return Paths(states, actions, wild, neutral, ends, usual, totals)
+    return Episodes(states, actions, wild, neutral, ends, usual, totals)
 
 
 class Observed(SingleSteps, Simulated):
@@ -69,7 +69,7 @@ class Observed(SingleSteps, Simulated):
 
     def collect(
         self, q: QFunction, count: int, budget: float, spread: float, stage: Stage
-    ) -> Paths:
+    ) -> Episodes:
         def explorer(state: State) -> Tensor:
             values = q(state)
             noise = self.exploration * self.normals(count, self.env.actions.dimension)

@@ -8,7 +8,7 @@ from torch import Tensor
 from ctrsq.rollout import State, Totals
 
 
-class Paths(NamedTuple):
+class Episodes(NamedTuple):
     """B paths of K steps. One that starts late, or ends early, has steps of no length."""
 
     states: State  # [K + 1, B]

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from ctrsq.learning.exploring import Exploring
-from ctrsq.learning.fitting import Lesson, Terms
-from ctrsq.learning.paths import Paths, look_ahead
+from ctrsq.learning.fitting import Lesson, LossTerms
+from ctrsq.learning.paths import Episodes, look_ahead
 from ctrsq.learning.quadrature import expected_worth
 from ctrsq.learning.schedule import Stage
 from ctrsq.learning.sources import MEMORY, Lessons
 from ctrsq.learning.units import typicality
 from ctrsq.models import QFunction, ValueFunction
-from ctrsq.models.base import Trial
+from ctrsq.models.base import Candidates
 from ctrsq.rollout import State
 
 # For each path of an iteration: the steps that are replayed at most, and the states in a batch.
@@ -28,7 +28,7 @@ WORST = 30.0  # spreads of the gain; a step that loses more, or leaves the numbe
 class Replayed(Exploring):
     budget_damping, sharp = 0.5, True
 
-    def measure(self, value: ValueFunction, q: QFunction, paths: Paths, stage: Stage) -> Lessons:
+    def measure(self, value: ValueFunction, q: QFunction, paths: Episodes, stage: Stage) -> Lessons:
         count, taken = len(paths.ends.t), paths.taken
         kept = self.uniforms(count) * taken.sum() < MOST_STEPS * count
         taken = taken & (kept if kept.any() else ~kept)
@@ -39,10 +39,12 @@ class Replayed(Exploring):
         share = stage.wildness
         chances = torch.where(wild, share / wild.sum(), (1 - share) / (~wild).sum())
 
-        def terms(index: Tensor) -> Terms:
+        def terms(index: Tensor) -> LossTerms:
             rise = ((value.worth(states.at(index)) - worth[index]) / unit[index]).to(sums)
             weights = typical[index]
-            return Terms(rise[None], ((sums[index] - rise.detach()) * weights)[None], weights[None])
+            return LossTerms(
+                rise[None], ((sums[index] - rise.detach()) * weights)[None], weights[None]
+            )
 
         batches = self.draw(chances, VALUE_STEPS, VALUE_BATCH * count)
         of_q, q_residual = self._compare(value, q, states, chances * typical, count, stage)
@@ -57,7 +59,7 @@ class Replayed(Exploring):
         self,
         value: ValueFunction,
         q: QFunction,
-        paths: Paths,
+        paths: Episodes,
         taken: Tensor,
         worth: Tensor,
         unit: Tensor,
@@ -121,10 +123,10 @@ class Replayed(Exploring):
         rates = changes.clamp(-worst, worst) / (ends - states.t)
         rates = rates - self.penalty(q, states, trial.actions)
 
-        def terms(index: Tensor) -> Terms:
-            some = Trial(trial.actions[:, index], trial.notes[index])
+        def terms(index: Tensor) -> LossTerms:
+            some = Candidates(trial.actions[:, index], trial.notes[index])
             fitted, measured, weights = q(states.at(index)).contrasts(some, rates[:, index])
-            return Terms(fitted, measured - fitted.detach(), weights)
+            return LossTerms(fitted, measured - fitted.detach(), weights)
 
         batches = self.draw(torch.ones_like(ends), Q_STEPS, Q_BATCH * count)
         residual = terms(batches[0]).delta[0].square().nanmean().sqrt() * self.env.horizon

@@ -9,7 +9,6 @@ SURVEY = 0.25, 0.5  # the shares of the first cycle between which wild states gi
 WILDNESS = 0.95, 0.15  # before and after that
 LATER_RATE = 0.7  # of each cycle, as a share of the last one's
 MIDWAY = 0.7  # the share of a cycle from which its last improvement is measured
-SWEEP = 4  # iterations in which paths start ever earlier, as a first policy may let them explode
 SETTLING = 0.15  # the share of a cycle, after any survey, in which the units still follow
 
 
@@ -33,6 +32,7 @@ class Schedule:
     cycle: int = 0
     settled: bool = False  # whether the last whole cycle showed that more would gain little
     attempt: int = 1
+    sweep: int = 1  # the iterations in which paths come to start at time 0
 
     @property
     def end(self) -> int:
@@ -49,7 +49,7 @@ class Schedule:
         rate = LATER_RATE ** min(self.cycle, 3) * min(1, (1 - progress) / (1 - FULL_RATE))
         left = -progress if self.cycle else SURVEY[1] - progress  # of the survey
         wildness = min(max(left / (SURVEY[1] - SURVEY[0]), WILDNESS[1]), WILDNESS[0])
-        window = 1.0 if self.cycle else min((self.iteration - self.began + 1) / SWEEP, 1)
+        window = 1.0 if self.cycle else min((self.iteration - self.began + 1) / self.sweep, 1)
         return Stage(rate, wildness, survey=left > 0, fluid=left > -SETTLING, window=window)
 
     def close(self, settled: bool) -> None:

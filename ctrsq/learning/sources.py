@@ -7,14 +7,16 @@ import torch
 from torch import Tensor
 
 from ctrsq.learning.fitting import Lesson
-from ctrsq.learning.paths import Paths
+from ctrsq.learning.paths import Episodes
 from ctrsq.learning.pilot import Pilot
 from ctrsq.learning.schedule import Stage
+from ctrsq.learning.settings import MAX_PATHS
 from ctrsq.models import Model, QFunction, Scales, ValueFunction
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import Simulator, State, coarse_grid, time_grid
 
 MEMORY = 0.5  # of J's trace, as a share of the horizon
+MOST_ENTRIES = 2**24  # of the states and actions on an iteration's paths, which bounds the memory
 WHOLE, STRIDES = 200, 64  # paths take every step if there are at most so many, and else strides
 
 
@@ -27,6 +29,7 @@ class Lessons(NamedTuple):
 
 class Source(ABC):
     paths: int  # in an iteration, unless the user says otherwise
+    most_paths = MAX_PATHS  # that one process can hold
     budget_damping: float  # the share of the way that the budget moves in an iteration
     sharp = False  # whether it replays steps, and its plain paths follow the policy exactly
 
@@ -42,12 +45,16 @@ class Source(ABC):
     @abstractmethod
     def collect(
         self, q: QFunction, count: int, budget: float, spread: float, stage: Stage
-    ) -> Paths:
+    ) -> Episodes:
         """About `count` paths, whose budgets lie around `budget` at about the given `spread`."""
 
     @abstractmethod
-    def measure(self, value: ValueFunction, q: QFunction, paths: Paths, stage: Stage) -> Lessons:
+    def measure(self, value: ValueFunction, q: QFunction, paths: Episodes, stage: Stage) -> Lessons:
         """The increments along those paths, under J and q as they stand."""
+
+    def explodes(self, scales: Scales) -> bool:
+        """Whether the first policy's paths do, so that learning must begin near the horizon."""
+        return False
 
     def iterations(self, model: Model) -> int:
         """Of the first cycle."""
@@ -81,6 +88,8 @@ class Simulated(Source):
         self.simulator, self.env, self.exploration = simulator, simulator.env, exploration
         wanted = self.env.steps if self.env.steps <= WHOLE else STRIDES
         self.strides = len(coarse_grid(simulator, wanted)) - 1
+        entries = self.strides * (len(self.env.x0) + self.env.actions.size + 4)
+        self.most_paths = min(max(MOST_ENTRIES // entries, 8), MAX_PATHS)
 
     def find_action_units(self, risk: RiskMeasure, scales: Scales) -> None:
         pilot = Pilot(self.simulator, risk, scales, time_grid(self.env.horizon, self.strides))

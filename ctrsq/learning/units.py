@@ -4,20 +4,19 @@ import torch
 from torch import Tensor
 
 from ctrsq.learning import ranks
-from ctrsq.learning.paths import Paths
+from ctrsq.learning.paths import Episodes
 from ctrsq.models import Scales
 from ctrsq.models.base import Payoff
 from ctrsq.rollout import State
 
 TRIM = 0.97  # the quantile at which distances are cut off, so that no runaway path sets a unit
 WIDE = 0.4, 1.2  # the share of the wild states' spread that a unit has: at least, and by wildness
-WIDEST = 12.0  # times the first paths' spread; or else an unstable system would widen it for ever
 TYPICAL = 50.0  # the mean square distance, in spreads, at which a state counts half
 LEAST_OUTCOME = 0.1  # of the gain's spread, for a policy whose outcome is sure
 
 
 @torch.no_grad()
-def follow(scales: Scales, paths: Paths, payoff: Payoff, wildness: float, share: float) -> None:
+def follow(scales: Scales, paths: Episodes, payoff: Payoff, wildness: float, share: float) -> None:
     """Move the scales by a `share` of the way to those of the paths.
 
     The policy's own states decide, since that is where the networks must be exact. The wild states
@@ -35,9 +34,7 @@ def follow(scales: Scales, paths: Paths, payoff: Payoff, wildness: float, share:
     spread = _size(own - center)
     if len(wild.t):
         reach = (WIDE[0] + WIDE[1] * wildness) * _size(points(wild) - center)
-        if not scales.widest.any():
-            scales.widest.copy_(ranks.average([WIDEST * reach.maximum(spread)])[0])
-        spread = spread.maximum(torch.where(scales.widest > 0, reach.minimum(scales.widest), reach))
+        spread = spread.maximum(reach.minimum(scales.widest) if scales.widest.any() else reach)
     baseline, gain = _baseline(scales, paths, payoff)
     outcome = torch.hypot(*(_size(part - part.nanmedian()) for part in paths.totals)).to(gain)
     outcome = outcome.maximum(LEAST_OUTCOME * gain)
@@ -60,7 +57,7 @@ def typicality(scales: Scales, states: State) -> Tensor:
     return (1 / (1 + scales.standardize(states).square().mean(0) / TYPICAL)).nan_to_num(0.0)
 
 
-def needs_double(scales: Scales, paths: Paths) -> bool:
+def needs_double(scales: Scales, paths: Episodes) -> bool:
     """Whether something lies so far from zero that float32 would lose its steps."""
     x = paths.before.at(paths.taken).x
     moves = torch.cat([x.amax(0) > x.amin(0), x.new_ones(2, dtype=torch.bool)])
@@ -90,7 +87,7 @@ def _trend(states: State) -> Tensor:
     return (rise / (late.t.median() - early.t.median())).nan_to_num(0.0, 0.0, 0.0)
 
 
-def _baseline(scales: Scales, paths: Paths, payoff: Payoff) -> tuple[Tensor, Tensor]:
+def _baseline(scales: Scales, paths: Episodes, payoff: Payoff) -> tuple[Tensor, Tensor]:
     """A regression of the gain to come on `gain_terms`, and the size of what it leaves."""
     now = payoff(paths.before)
     to_come = payoff(paths.ends) - now

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ctrsq.envs import Env
 from ctrsq.learning.observed import SingleSteps, observed_paths
-from ctrsq.learning.paths import Paths
+from ctrsq.learning.paths import Episodes
 from ctrsq.learning.schedule import Stage
 from ctrsq.logs.files.format import TrajectoryLog
 from ctrsq.logs.fit.behaviour import set_action_units
@@ -58,7 +58,7 @@ class Logged(SingleSteps):
 
     def collect(
         self, q: QFunction, count: int, budget: float, spread: float, stage: Stage
-    ) -> Paths:
+    ) -> Episodes:
         while len(self.queue) < count:
             order = torch.randperm(
                 len(self.first), generator=self.generator, device=self.like.device
@@ -68,7 +68,7 @@ class Logged(SingleSteps):
         self.episodes += count
         return self.relabelled(pieces, budget + spread * self.normals(count))
 
-    def relabelled(self, pieces: Tensor, budgets: Tensor | float) -> Paths:
+    def relabelled(self, pieces: Tensor, budgets: Tensor | float) -> Episodes:
         """The chosen pieces, by index or by mask, from b₀ = −budget."""
         offsets = torch.arange(self.longest + 1, device=pieces.device)[:, None]
         rows = torch.minimum(self.first[pieces] + offsets, self.last[pieces])

@@ -16,7 +16,7 @@ import torch
 from torch import Tensor
 
 from ctrsq.learning import ranks
-from ctrsq.learning.paths import Paths
+from ctrsq.learning.paths import Episodes
 from ctrsq.learning.replayed import Replayed
 from ctrsq.learning.schedule import Stage
 from ctrsq.learning.sources import Lessons
@@ -61,7 +61,7 @@ class Fitted(Replayed):
     def trusts_wild_plans(self, q: QFunction) -> bool:
         return False
 
-    def measure(self, value: ValueFunction, q: QFunction, paths: Paths, stage: Stage) -> Lessons:
+    def measure(self, value: ValueFunction, q: QFunction, paths: Episodes, stage: Stage) -> Lessons:
         if self.adapts and not self.updates % EVERY:
             wanted = self._wanted_multiplier(value, q, paths.usual)
             self.multiplier += (wanted - self.multiplier) * stage.rate / 2

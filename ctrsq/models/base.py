@@ -31,7 +31,7 @@ class Valuation(NamedTuple):
     unit: Tensor | float = 1.0
 
 
-class Trial(NamedTuple):
+class Candidates(NamedTuple):
     """Actions to set against each other in each of N states, on common noise."""
 
     actions: Tensor  # [P, N, m]
@@ -101,14 +101,14 @@ class ActionValues(ABC):
     def probe(self, size: float, generator: torch.Generator) -> Tensor:
         """An exploratory action [..., m] in the action set, about `size` units from the mode."""
 
-    def trial(self, size: float, generator: torch.Generator) -> Trial:
+    def trial(self, size: float, generator: torch.Generator) -> Candidates:
         """The mode, a probe about `size` units from it, and the probe's mirror image."""
         size = max(size, LEAST_PROBE)
         probe = self.probe(size, generator)
         actions = torch.stack([self.mode, probe, self.project(2 * self.mode - probe)])
-        return Trial(actions, self.emphasis(probe, NEAR * size**2))
+        return Candidates(actions, self.emphasis(probe, NEAR * size**2))
 
-    def contrasts(self, trial: Trial, rates: Tensor) -> Contrasts:
+    def contrasts(self, trial: Candidates, rates: Tensor) -> Contrasts:
         """q's slope whatever its curvature, and its curvature whatever the slope.
 
         `rates` [P, N] are those at which J rose under each of the trial's actions.

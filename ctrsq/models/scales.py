@@ -25,7 +25,7 @@ class Scales(nn.Module):
     spread: Tensor  # [d + 2]
     outcome_spread: Tensor  # of Z
     gain_spread: Tensor  # of what an episode has yet to gain, around the baseline
-    widest: Tensor  # [d + 2], the spread to which exploring may widen each, once that is known
+    widest: Tensor  # [d + 2], the most to which exploring may widen a spread; 0 until known
     trend: Tensor  # the usual rise of b₀ in a unit of time
     baseline: Tensor  # [4], the usual gain to come: on each of `gain_terms`, then the neutral one
 

@@ -13,7 +13,7 @@ from ctrsq.errors import CtrsqError, warn
 from ctrsq.learning import ranks
 from ctrsq.learning.learner import Diverged, Learner
 from ctrsq.learning.loss import orthogonality_loss
-from ctrsq.learning.paths import Paths
+from ctrsq.learning.paths import Episodes
 from ctrsq.learning.replanning import climb_budget
 from ctrsq.learning.settings import Settings
 from ctrsq.learning.transitions import Transitions, increments
@@ -189,7 +189,7 @@ class PaperLearner(Learner):
         old = state["schedule"].get("plans", [])  # as in formats 1 and 2
         self.values = list(state.get("values", [value for _, value in old]))
 
-    def _begin(self, like: Tensor, attempt: int = 1) -> Paths:
+    def _begin(self, like: Tensor, attempt: int = 1) -> Episodes:
         if isinstance(self.model, Printed):  # the pilot needs the model in its usual units
             self.model = Structured()
         paths = super()._begin(like, attempt)

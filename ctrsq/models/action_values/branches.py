@@ -5,7 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from ctrsq.models.base import ActionValues, Contrasts, Trial
+from ctrsq.models.base import ActionValues, Candidates, Contrasts
 from ctrsq.models.scales import Scales
 from ctrsq.rollout import State
 
@@ -16,6 +16,7 @@ IDLE = 0.05  # the weight on a free branch's slope where the pinned one is far a
 SLACK = 0.2  # units of action beyond a limit, from which an aim is hardly pushed further
 DAMPING = 2.0  # an average slope moves an aim by at most 1/DAMPING units in an iteration
 BEND = 0.03  # the weight on the curvature, which only sets the length of such a move
+NARROW = 0.05  # units of action: the narrowest band around doing nothing that is easy to learn
 SHORTEST = 2.0  # probes are from e^−SHORTEST of the size to all of it
 
 
@@ -36,12 +37,16 @@ class Branches(ActionValues):
         # At first the second free branch lies a unit away, and the first one leads.
         moves = torch.stack([first, second + 1])
         self.aims = scales.action(state, scales.action_offset + scales.action_unit * moves)
-        self.ranks = SHARPNESS * torch.stack([rank + 0.5, rival, pinned])
-        self.anchor = scales.problem.held(state.x, torch.zeros_like(first))
         if self.actions.dimension < self.actions.size:
-            self.ranks = torch.cat([self.ranks[:1], self.ranks[1:] - 1e3 * self._tied])
-        self.swapped = self.ranks[1] > self.ranks[0]  # the second free branch leads the first
+            rival, pinned = rival - 1e3 * self._tied, pinned - 1e3 * self._tied
+        self.swapped = rival > rank + 0.5  # the second free branch leads the first
         self.aim = torch.where(self.swapped, self.aims[1], self.aims[0])
+        self.anchor = scales.problem.held(state.x, torch.zeros_like(first))
+        # Doing nothing is likelier the less there is to do, which makes a band easy to learn.
+        pinned = pinned - 0.5 * torch.log1p(
+            ((self.aim.detach() - self.anchor) / self.unit).abs() / NARROW
+        )
+        self.ranks = SHARPNESS * torch.stack([rank + 0.5, rival, pinned])
         resting = self.ranks[2] > torch.maximum(self.ranks[0], self.ranks[1])
         self.mode = self.project(torch.where(resting, self.anchor, self.aim))
 
@@ -74,7 +79,7 @@ class Branches(ActionValues):
         pinned = torch.where(action == self.project(self.anchor), levels[2], -torch.inf)
         return free(levels[0], first).maximum(free(levels[1], second)).maximum(pinned).sum(-1)
 
-    def trial(self, size: float, generator: torch.Generator) -> Trial:
+    def trial(self, size: float, generator: torch.Generator) -> Candidates:
         """In one random component of each state [N]: the three peaks, a draw from the whole set,
         and a probe on each side of the leading free peak. The other components keep to the mode.
         """
@@ -87,9 +92,9 @@ class Branches(ActionValues):
         rivals = self.project(torch.where(chosen, rivals, self.mode))
         step = chosen * size * torch.exp(-SHORTEST * length) * self.unit
         probes = self.project(rivals[0] + torch.stack([step, -step]))
-        return Trial(torch.cat([rivals, probes]), torch.cat([component, self.swapped], -1))
+        return Candidates(torch.cat([rivals, probes]), torch.cat([component, self.swapped], -1))
 
-    def contrasts(self, trial: Trial, rates: Tensor) -> Contrasts:
+    def contrasts(self, trial: Candidates, rates: Tensor) -> Contrasts:
         """The leader's slope and curvature, each rival's level, and a pull on the spare branch."""
         component, swapped = trial.notes[:, :1], trial.notes[:, 1:] > 0
         lead, _, _, draw, up, down = trial.actions / self.unit
