@@ -30,7 +30,7 @@ WITH_DOCTESTS = [
     if ">>> " in path.read_text(encoding="utf-8")
 ]
 
-MOST_ITERATIONS = 4
+MOST_ITERATIONS = 8
 
 
 @pytest.fixture(autouse=True)

@@ -112,7 +112,7 @@ def test_the_commands_take_a_model_and_an_optimizer(tmp_path, monkeypatch, capsy
     assert main([*line.split(), "hydra.run.dir=run"]) == 0
     assert main(f"train {own} resume=run trainer.iterations=2".split()) == 0
     stored = torch.load("run/checkpoint.pt")["learner"]["optimizers"][0]
-    assert stored["param_groups"][0]["lr"] == 0.1
+    assert stored["param_groups"][0]["lr"] == pytest.approx(0.1 / 28)  # at the last of 28 steps
     assert main(f"evaluate {own} run=run eval_paths=64 hydra.run.dir=scores".split()) == 0
     capsys.readouterr()
     assert main(f"act {own} run=run format=json".split()) == 0

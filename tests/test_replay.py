@@ -91,7 +91,7 @@ def test_a_policy_keeps_limits_that_move_with_the_state():
     env = Seller(
         [2.0], 1.0, 4, 0.5, actions=ctrsq.Box(0, 2), limits=ctrsq.Limits(high_slope=[[1.0]])
     )
-    policy = learn(env).policy()
+    policy = learn(env, iterations=None).policy()
     assert policy.act(0.0, [[2.0]]).item() == pytest.approx(0.7, abs=0.1)
     assert policy.act(0.75, [[0.2], [0.5]])[:, 0].tolist() == pytest.approx([0.2, 0.5], abs=0.01)
     assert policy.act(0.5, [[1e-3]]).item() <= 1e-3

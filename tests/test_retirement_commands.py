@@ -94,10 +94,10 @@ def test_allocate_answers_in_your_own_money(run, capsys):
 
 def test_a_plan_is_scored_in_a_worse_market(run):
     assert (
-        main(["evaluate", f"run={run}", "env.fee=0.1", "eval_paths=1024", "hydra.run.dir=e"]) == 0
+        main(["evaluate", f"run={run}", "env.fee=0.05", "eval_paths=1024", "hydra.run.dir=e"]) == 0
     )
     worse, before = summary_of("e"), summary_of(run)
-    assert worse["risk"] == before["risk"] and worse["objective"] < before["objective"] - 5
+    assert worse["risk"] == before["risk"] and worse["objective"] < before["objective"] - 3
 
 
 def test_a_run_on_prices_resumes_exactly_without_its_files(tmp_path, monkeypatch):

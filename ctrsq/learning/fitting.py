@@ -85,8 +85,8 @@ class Fitter:
         """
         pulls = (weights * delta).nan_to_num(0.0, 0.0, 0.0)
         size = pulls.abs().mean() + torch.finfo(pulls.dtype).tiny
-        terms = (outputs, None) if self.name == "value" else (None, outputs)
-        loss = orthogonality_loss(*terms, pulls / size)
+        value, q = (outputs, None) if self.name == "value" else (None, outputs)
+        loss = orthogonality_loss(value, q, pulls / size)
         gradients = ranks.average(
             torch.autograd.grad(loss, self.parameters, materialize_grads=True)
         )

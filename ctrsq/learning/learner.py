@@ -52,6 +52,7 @@ class Learner:
     q: QFunction
     plan: Plan
     schedule: Schedule
+    kept: dict[str, Snapshot]  # earlier policies, and the live one while one of those stands in
 
     def __init__(
         self,
@@ -231,9 +232,9 @@ class Learner:
             self.plan, self.source.starts = self._plan_of(paths), None
             if not self.problem.frozen:
                 units.follow(self.scales, paths, self.payoff, 1.0, share=1.0)
-        self.scales.widest.copy_(self.scales.spread * (1 if self.schedule.sweep > 1 else math.inf))
+        self.scales.widest.copy_(self.scales.spread * (1 if self.schedule.sweep > 1 else 1e6))
         self.scales.freedom.fill_(1)
-        self.kept: dict[str, Snapshot] = {}
+        self.kept = {}
         return paths
 
     def _find_action_units(self) -> None:
@@ -255,7 +256,8 @@ class Learner:
             checks.count("trainer.paths, for a problem of this size,", count, most=most)
         count = max(math.ceil(min(count, most) / ranks.count()), 2)
         paths = self.source.collect(self.q, count, self.plan.budget, spread, stage)
-        if ranks.average([paths.totals.outcomes.isfinite().double().mean()])[0] < 0.5:
+        finite = (paths.totals.outcomes.isfinite(), paths.ends.x.isfinite().all(-1))
+        if min(ranks.average([each.double().mean() for each in finite])) < 0.5:
             raise self._diverged("most episodes reached NaN or infinity")
         return paths
 
@@ -311,10 +313,12 @@ class Learner:
             first[module].get("scales.freedom", torch.ones(())).zero_()
         rivals = {"first": first} | self.kept
         entries = [(self._q_of(each), each["plan"][0]) for each in (live, *rivals.values())]
-        simulator = Simulator(self.env, self.seed, dtype=self.like.dtype, device=self.like.device)
         times = time_grid(self.env.horizon, self.source.strides)
         helper = self.value if self.source.sharp else None
         with torch.random.fork_rng(devices=[]):  # a contest must not change what follows
+            simulator = Simulator(
+                self.env, self.seed, dtype=self.like.dtype, device=self.like.device
+            )
             own, *others = standings(simulator, times, self.risk, helper, entries)
         leads = {name: own.lead(other) for name, other in zip(rivals, others, strict=True)}
         spread = float(self.scales.outcome_spread)

@@ -8,12 +8,14 @@ from ctrsq.learning.paths import Episodes, look_ahead, real_steps
 from ctrsq.learning.schedule import Stage
 from ctrsq.learning.sources import MEMORY, Lessons, Simulated, Source
 from ctrsq.learning.transitions import Transitions, increments
-from ctrsq.models import Model, QFunction, ValueFunction
+from ctrsq.models import Model, QFunction, Scales, ValueFunction
 from ctrsq.models.base import Payoff
+from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State, Totals, time_grid
 
 STEPS = 6  # of the optimiser in an iteration: few and large, as a single step is mostly noise
 NEAR = 4.0  # squared units of action, within which a nearer action counts for no more
+CAUTION = 4.0  # times smaller than the pilot's is the unit of noise that is added at every step
 CLIP = 30.0  # wide, or a skewed noise would move the solution
 
 
@@ -63,6 +65,10 @@ def observed_paths(
 
 class Observed(SingleSteps, Simulated):
     """A simulator's episodes under a noisy policy."""
+
+    def find_action_units(self, risk: RiskMeasure, scales: Scales) -> None:
+        super().find_action_units(risk, scales)
+        scales.action_unit.div_(CAUTION)
 
     def iterations(self, model: Model) -> int:
         return 3 * super().iterations(model)

@@ -59,7 +59,7 @@ class Pilot:
             middle = (low + high) / 2
             totals = self._play(scales.action_offset + wobble * middle.exp().diag()[:, None])
             lead = (utilities(totals) - utilities(base)).nan_to_num(-torch.inf)
-            change = (sum(totals) - sum(base)).square().mean(-1) * actions.dimension
+            change = (torch.add(*totals) - torch.add(*base)).square().mean(-1) * actions.dimension
             won, lost, change, usual = ranks.average(
                 [lead.relu().sum(-1), (-lead).relu().sum(-1), change, base.spread() ** 2]
             )

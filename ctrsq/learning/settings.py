@@ -17,7 +17,7 @@ class Settings:
 
     Args:
         iterations: How long to train. None trains until more would gain little.
-        paths: The paths that an iteration learns from, over all processes. None chooses for the problem.
+        paths: The paths that an iteration learns from, over all processes. None chooses.
         learning_rate: A factor on the optimiser's rate.
         increments: "mirrored" replays each step with opposite noises. "observed" takes steps as
             they fell, for a simulator that cannot replay them. With a log, "mirrored" replays

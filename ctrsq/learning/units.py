@@ -45,7 +45,7 @@ def follow(scales: Scales, paths: Episodes, payoff: Payoff, wildness: float, sha
     for held, new in ((scales.trend, trend), (scales.center, center), (scales.baseline, baseline)):
         held.lerp_(torch.where(new.isfinite(), new, held), share)
     for held, new in (
-        (scales.spread, spread.maximum(torch.finfo(spread.dtype).eps * 100 * center.abs())),
+        (scales.spread, torch.where(spread > 0, spread, center.abs())),
         (scales.outcome_spread, outcome),
         (scales.gain_spread, gain),
     ):

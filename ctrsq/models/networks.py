@@ -75,7 +75,7 @@ def _module(name: str, make: Make, scales: Scales, more: int, outputs: int) -> n
 
 
 class NetworkValue(NormalValue):
-    """Some outputs are coefficients of the state, so that even a linear module gives a quadratic J."""
+    """Some outputs multiply the state, so that even a linear module gives a quadratic J."""
 
     def __init__(self, scales: Scales, risk: RiskMeasure, payoff: Payoff, make: Make) -> None:
         super().__init__(scales, risk, payoff)

@@ -33,6 +33,7 @@ class Branches(ActionValues):
     def __init__(self, scales: Scales, state: State, outputs: Tensor) -> None:
         """`outputs` are [OUTPUTS, ..., m]."""
         super().__init__(scales, state)
+        self.unit = scales.action_unit / scales.lever(state)
         first, second, rank, rival, pinned, self._bend = outputs
         # At first the second free branch lies a unit away, and the first one leads.
         moves = torch.stack([first, second + 1])
@@ -49,10 +50,6 @@ class Branches(ActionValues):
         self.ranks = SHARPNESS * torch.stack([rank + 0.5, rival, pinned])
         resting = self.ranks[2] > torch.maximum(self.ranks[0], self.ranks[1])
         self.mode = self.project(torch.where(resting, self.anchor, self.aim))
-
-    @cached_property
-    def unit(self) -> Tensor:
-        return self.scales.action_unit / self.scales.lever(self.state)
 
     @cached_property
     def curvature(self) -> Tensor:
