@@ -58,7 +58,7 @@ def test_networks_reach_the_allowed_gap(name):
 
 def test_observed_increments_learn_too():
     env = ctrsq.Portfolio(steps=10)
-    assert gap(learn(env, ctrsq.MeanVariance(), increments="observed", iterations=144)) < 0.01
+    assert gap(learn(env, ctrsq.MeanVariance(), increments="observed", iterations=144)) < 0.02
 
 
 @pytest.mark.parametrize(

@@ -92,7 +92,7 @@ def test_a_log_alone_gives_a_good_policy_and_an_interval_that_holds_its_score(tm
     case = steep()
     actor = case.logging_policy(0)
     log = simulate_log(case.env, case.risk, episodes=2000, actor=actor, regular=True)
-    trainer = ctrsq.Settings(iterations=14, paths=64)
+    trainer = ctrsq.Settings(paths=64)
     result = ctrsq.train(Steep(), case.risk, data=log, trainer=trainer, run_dir=tmp_path)
     summary, best = json.loads((tmp_path / "summary.json").read_text()), case.solve(None)
     truth = best.value - measure_gap(case.env, case.risk, result.policy, best)[0]

@@ -79,7 +79,7 @@ def test_exponential_utility_remembers_the_outcome_so_far():
 def test_single_steps_count_it_too():
     settings = ctrsq.Settings(increments="observed")
     learner = Learner(Insurer(wander=0.0), ctrsq.MeanVariance(1.0), settings=settings)
-    for _ in range(60):
+    while not learner.done:
         learner.step()
     assert learner.plan.value == pytest.approx(0.5, abs=0.1)
 

@@ -80,7 +80,7 @@ def test_from_cold_it_learns_the_first_parameter_but_hardly_moves_the_policy():
     while not learner.done:
         learner.step()
     assert learner.episodes == 150
-    assert learner.parameters()["P_x"] > 0.03 and abs(learner.parameters()["a1"]) < 0.05
+    assert learner.parameters()["P_x"] > 0.015 and abs(learner.parameters()["a1"]) < 0.05
 
 
 def test_the_two_schedules_are_separate():

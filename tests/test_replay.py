@@ -78,19 +78,17 @@ def test_inside_the_band_the_held_level_is_returned_exactly(hedger):
 
 
 class Seller(ctrsq.Env):
-    """Each of four steps sells some of the stock, for the square root of the amount."""
+    """Each of four steps sells some of the stock, for the square root of the amount, at a falling price."""
 
     def next_state(self, t, x, a, dt, z):
         return x - a
 
     def reward(self, t, x, a):
-        return 4 * (a[:, 0] + 0.01).sqrt()
+        return 4 * (a[:, 0] + 0.01).sqrt() * torch.exp(-t / 2)
 
 
 def test_a_policy_keeps_limits_that_move_with_the_state():
-    env = Seller(
-        [2.0], 1.0, 4, 0.5, actions=ctrsq.Box(0, 2), limits=ctrsq.Limits(high_slope=[[1.0]])
-    )
+    env = Seller([2.0], 1.0, 4, actions=ctrsq.Box(0, 2), limits=ctrsq.Limits(high_slope=[[1.0]]))
     policy = learn(env, iterations=None).policy()
     assert policy.act(0.0, [[2.0]]).item() == pytest.approx(0.7, abs=0.1)
     assert policy.act(0.75, [[0.2], [0.5]])[:, 0].tolist() == pytest.approx([0.2, 0.5], abs=0.01)

@@ -225,6 +225,7 @@ class Learner:
         ]
         self._find_action_units()
         self.plan, self.lag = Plan(0.0, 0.0), 0.0
+        self.schedule.surveys = self._can_contest()
         self.schedule.sweep = SWEEP if self.source.explodes(self.scales) else 1
         self.scales.freedom.zero_()
         for first in (True, False):  # the second time, from the budget and in the first's units
@@ -333,7 +334,7 @@ class Learner:
         return any(abs(lead) - error < WORTHWHILE * gain for lead, error in lately)
 
     def _can_contest(self) -> bool:
-        """Whether a simulated score shows the aim."""
+        """Whether a simulated score shows the aim, so that plans and policies can be ranked."""
         return self.q.improves and not self.settings.entropy
 
     def _snapshot(self) -> Snapshot:

@@ -93,15 +93,11 @@ class Replayed(Exploring):
         influence = value.influence(grid(worth).roll(-1, 0), grid(worth + own * unit))
         decay = grid(torch.exp(-span / (MEMORY * self.env.horizon)))
         decay = decay * torch.as_tensor(influence).to(decay).nan_to_num(0.0).clamp(max=1)
-        if not (stage.survey and self.trusts_wild_plans(q) and wild.any()):
+        if not (stage.survey and wild.any()):
             return look_ahead(grid(own), decay * ~paths.wild)[taken], grid(own)
         planned = own.masked_scatter(wild, increments(paths.actions[taken], wild))
         sums = look_ahead(grid(planned), decay)[taken]
         return torch.where(wild, sums.maximum(own), sums), grid(own)
-
-    def trusts_wild_plans(self, q: QFunction) -> bool:
-        """Whether J may take on the worth of a wild plan that beats the policy."""
-        return q.improves and not q.scales.problem.temperature
 
     def _compare(
         self,

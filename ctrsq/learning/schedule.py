@@ -32,6 +32,7 @@ class Schedule:
     cycle: int = 0
     settled: bool = False  # whether the last whole cycle showed that more would gain little
     attempt: int = 1
+    surveys: bool = True  # whether the first cycle begins with a survey
     sweep: int = 1  # the iterations in which paths come to start at time 0
 
     @property
@@ -48,9 +49,10 @@ class Schedule:
         progress = (self.iteration - self.began) / self.length
         rate = LATER_RATE ** min(self.cycle, 3) * min(1, (1 - progress) / (1 - FULL_RATE))
         left = -progress if self.cycle else SURVEY[1] - progress  # of the survey
-        wildness = min(max(left / (SURVEY[1] - SURVEY[0]), WILDNESS[1]), WILDNESS[0])
+        survey = self.surveys and left > 0
+        wildness = min(max(survey * left / (SURVEY[1] - SURVEY[0]), WILDNESS[1]), WILDNESS[0])
         window = 1.0 if self.cycle else min((self.iteration - self.began + 1) / self.sweep, 1)
-        return Stage(rate, wildness, survey=left > 0, fluid=left > -SETTLING, window=window)
+        return Stage(rate, wildness, survey, fluid=left > -SETTLING, window=window)
 
     def close(self, settled: bool) -> None:
         """End a cycle, and begin another unless it has `settled` or was the last allowed."""

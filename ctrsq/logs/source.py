@@ -23,7 +23,7 @@ from ctrsq.learning.sources import Lessons
 from ctrsq.logs.fit.behaviour import Behaviour, set_action_units
 from ctrsq.logs.fit.dynamics import FittedSimulator
 from ctrsq.logs.sensitivity import correction, sensitivity
-from ctrsq.models import QFunction, Scales, ValueFunction
+from ctrsq.models import Model, QFunction, Scales, ValueFunction
 from ctrsq.risk import RiskMeasure
 from ctrsq.rollout import State
 
@@ -54,12 +54,13 @@ class Fitted(Replayed):
         some = rows.at(rows.sample(100_000))
         set_action_units(scales, State.start(some.x.to(self.like)), some.a.to(self.like))
 
+    def iterations(self, model: Model) -> int:
+        """Twice the usual, as no contest can tell whether a second cycle would pay."""
+        return 4 * model.iterations
+
     def penalty(self, q: QFunction, states: State, actions: Tensor) -> Tensor:
         distance = self.behaviour.distance(q.scales, states, actions)
         return self.multiplier / self.env.horizon * states.discount_factor * distance
-
-    def trusts_wild_plans(self, q: QFunction) -> bool:
-        return False
 
     def measure(self, value: ValueFunction, q: QFunction, paths: Episodes, stage: Stage) -> Lessons:
         if self.adapts and not self.updates % EVERY:
