@@ -13,6 +13,7 @@ PATHS = 64  # for each trial
 RANGE = 25.0  # sizes from e^−25 to e^25 are searched
 ROUNDS = 7  # of bisection, which leave a size known to a factor of 1.5
 SHARES = (0, 1 / 256, 1 / 64, 1 / 32, 1 / 16, 1 / 8, 1 / 4, 3 / 8, 1 / 2, 3 / 4, 1)  # of each limit
+RANGE_UNITS = 2.0  # units of action, which stand in for a limit that is lacking
 PIECES = 8  # of the horizon, over each of which a random action is held
 ODDS = 0.2  # what random changes of a sensible size still gain, as a share of what they lose
 ROOM = 2.0  # times that size is a unit, as a policy that reacts to the state can afford more
@@ -32,14 +33,32 @@ class Pilot:
         """Set the scales' first action and unit of action."""
         scales, actions = self.scales, self.scales.problem.actions
         self._stream = self.simulator.generator.get_state()
+        limits = scales.action_unit.new_tensor([actions.low, actions.high])
         if not scales.problem.amounts:
-            limits = scales.action_unit.new_tensor([actions.low, actions.high]).nan_to_num(0, 0, 0)
-            shares = limits.new_tensor(SHARES)[:, None, None]
-            tried = actions.project(actions.project(0 * limits).lerp(limits, shares).flatten(0, 1))
-            moves = torch.cat([0 * limits[:1], (tried - scales.neutral_action).unique(dim=0)])
-            (scores,) = ranks.average([self._play(moves[None, :, None]).score(self.risk)])
-            scales.action_offset.copy_(moves[scores.argmax()] * scores.max().isfinite())
-        scales.action_unit.copy_(actions.common_unit(scales.within_limits(self._sizes())))
+            self._choose_first(limits.nan_to_num(0, 0, 0))
+        self._set_unit()
+        if not (scales.problem.amounts or actions.bounded):  # only now is there a range to try
+            self._choose_first(
+                limits.clamp(-RANGE_UNITS * scales.action_unit, RANGE_UNITS * scales.action_unit)
+            )
+            self._set_unit()
+
+    def _choose_first(self, ends: Tensor) -> None:
+        """The best of the present first action and some between 0 and each of `ends` [2, m]."""
+        scales, actions = self.scales, self.scales.problem.actions
+        shares = ends.new_tensor(SHARES)[:, None, None]
+        tried = actions.project(actions.project(0 * ends).lerp(ends, shares).flatten(0, 1))
+        moves = torch.cat(
+            [scales.action_offset[None], (tried - scales.neutral_action).unique(dim=0)]
+        )
+        (scores,) = ranks.average([self._play(moves[None, :, None]).score(self.risk)])
+        scales.action_offset.copy_(moves[scores.argmax()])
+
+    def _set_unit(self) -> None:
+        scales = self.scales
+        scales.action_unit.copy_(
+            scales.problem.actions.common_unit(scales.within_limits(self._sizes()))
+        )
 
     def _sizes(self) -> Tensor:
         """For each component [m], the largest random change that often pays or hardly shows."""

@@ -8,8 +8,7 @@ from ctrsq import checks
 from ctrsq.envs import Env
 from ctrsq.envs.contract import has_fixed_step
 from ctrsq.errors import CtrsqError, warn
-from ctrsq.learning.observed import CAUTION
-from ctrsq.learning.pilot import Pilot
+from ctrsq.learning.pilot import ROOM, Pilot
 from ctrsq.logs.files.format import TrajectoryLog
 from ctrsq.models import Problem, Scales
 from ctrsq.risk import RiskMeasure
@@ -74,7 +73,7 @@ def random_policy(simulator: Simulator, risk: RiskMeasure, spread: float) -> Act
     env = simulator.env
     scales = Scales(Problem.of(env, risk))
     Pilot(simulator, risk, scales, coarse_grid(simulator, 50)).run()
-    unit = scales.action_unit / CAUTION
+    unit = scales.action_unit / ROOM
 
     def act(state: State) -> Tensor:
         noise = state.x.new_empty(len(state.t), env.actions.dimension)
