@@ -27,7 +27,8 @@ HEDGER_STATES = [[97.0, 0.9, 0.0], [100.0, 0.5, 0.5], [103.0, 0.1, -1.0]]
 
 
 @pytest.mark.parametrize(
-    ("version", "name"), [*((version, name) for version in (1, 2) for name in JOBS), (2, "hedger")]
+    ("version", "name"),
+    [(1, name) for name in JOBS] + [(each, name) for each in (2, 3) for name in (*JOBS, "hedger")],
 )
 def test_a_stored_run(version, name, tmp_path):
     run = shutil.copytree(STORED / f"format-{version}" / name, tmp_path / name)
