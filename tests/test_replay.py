@@ -78,7 +78,7 @@ def test_inside_the_band_the_held_level_is_returned_exactly(hedger):
 
 
 class Seller(ctrsq.Env):
-    """Each of four steps sells some of the stock, for the square root of the amount, at a falling price."""
+    """Each of four steps sells some stock, for a falling multiple of the amount's square root."""
 
     def next_state(self, t, x, a, dt, z):
         return x - a

@@ -1,6 +1,7 @@
 """The martingale loss, the budget search and the training loop."""
 
-from ctrsq.learning.learner import Diverged, Learner
+from ctrsq.learning.divergence import Diverged
+from ctrsq.learning.learner import Learner
 from ctrsq.learning.loss import orthogonality_loss
 from ctrsq.learning.settings import Settings
 

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import torch
 
+from ctrsq.learning import ranks
 from ctrsq.models import Scales, ValueFunction
 from ctrsq.risk import RiskMeasure
-from ctrsq.rollout import State
+from ctrsq.rollout import State, Totals
 
 POINTS = 33  # on a grid, so that each round narrows the search 16 times
 
@@ -14,6 +15,16 @@ POINTS = 33  # on a grid, so that each round narrows the search 16 times
 class Plan(NamedTuple):
     budget: float
     value: float
+
+
+def plan_of(risk: RiskMeasure, totals: Totals) -> Plan:
+    """The budget and the value that the outcomes themselves show."""
+    outcomes, neutral = totals
+    usable = outcomes.isfinite() & ((outcomes > 0) | (not risk.positive))
+    outcomes = outcomes[usable] if usable.any() else outcomes
+    risk.check_outcomes(outcomes)
+    value = risk.score(outcomes) + neutral.nanmean()
+    return Plan(*(each.item() for each in ranks.average([risk.budget(outcomes), value])))
 
 
 @torch.no_grad()

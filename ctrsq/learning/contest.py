@@ -1,7 +1,7 @@
 """Policies are set against each other on common noise, so that a good one is never lost."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import torch
@@ -15,6 +15,10 @@ from ctrsq.rollout import Simulator, Totals, Trajectory
 
 PATHS = 512
 CHUNK = 4096  # steps whose surprises are measured at once
+WORTHWHILE = 0.004  # of the gain: an improvement that is worth another cycle
+NEGLIGIBLE = 0.001  # of the gain or the spread: a lead too small to go back for
+LEAST_GAIN = 0.05  # of the outcome's spread, for a problem whose optimum is a constant action
+MOST_GAIN = 10.0  # times the objective's size, for a first policy that lets the paths explode
 
 
 class Standing(NamedTuple):
@@ -61,6 +65,21 @@ def standings(
         )
         simulator.generator.set_state(stream)
     return found
+
+
+def judge(own: Standing, rivals: Mapping[str, Standing], spread: float) -> tuple[str | None, bool]:
+    """The rival that is clearly best, if any, and whether training has settled.
+
+    It has, if the policy has added little since "midway" through its cycle, or since the "best" of
+    earlier cycles, beside its gain over the "first" policy.
+    """
+    leads = {name: own.lead(other) for name, other in rivals.items()}
+    most = MOST_GAIN * (abs(own.plan.value) + spread)
+    gain = min(max(leads["first"][0], LEAST_GAIN * spread), most)
+    bound, strongest = min((lead + 2 * error, name) for name, (lead, error) in leads.items())
+    lately = [leads[name] for name in ("midway", "best") if name in leads]
+    settled = any(abs(lead) - error < WORTHWHILE * gain for lead, error in lately)
+    return strongest if bound < -NEGLIGIBLE * max(gain, spread) else None, settled
 
 
 def _luck(simulator: Simulator, value: ValueFunction, played: Trajectory) -> Tensor:

@@ -14,8 +14,9 @@ from ctrsq.envs import Env
 from ctrsq.envs.contract import check_rewards
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.learning import ranks, units
-from ctrsq.learning.budget import Plan, search_budget
-from ctrsq.learning.contest import standings
+from ctrsq.learning.budget import Plan, plan_of, search_budget
+from ctrsq.learning.contest import judge, standings
+from ctrsq.learning.divergence import Diverged, diverged
 from ctrsq.learning.fitting import Fitter
 from ctrsq.learning.observed import Observed
 from ctrsq.learning.paths import Episodes
@@ -32,15 +33,8 @@ from ctrsq.rollout import Simulator, State, time_grid
 VALUE_RATE, Q_RATE = 1e-2, 5e-3  # of the default optimiser; q is slower, since it rests on J
 SWEEP = 8  # iterations in which paths start ever earlier, if the first policy lets them explode
 FOLLOWING = 0.3  # the share of the way that the units move in an iteration
-WORTHWHILE = 0.004  # of the gain: an improvement that is worth another cycle
-NEGLIGIBLE = 0.001  # of the gain or the spread: a lead too small to go back for
-LEAST_GAIN = 0.05  # of the outcome's spread, for a problem whose optimum is a constant action
 
 Snapshot = dict[str, Any]  # J, q and the plan, as plain data
-
-
-class Diverged(CtrsqError):
-    """Training has left the range of numbers, and cannot go on."""
 
 
 class Learner:
@@ -230,7 +224,7 @@ class Learner:
         self.scales.freedom.zero_()
         for first in (True, False):  # the second time, from the budget and in the first's units
             paths = self._collect(self.schedule.stage, 0.0 if first else self._budget_spread())
-            self.plan, self.source.starts = self._plan_of(paths), None
+            self.plan, self.source.starts = plan_of(self.risk, paths.totals), None
             if not self.problem.frozen:
                 units.follow(self.scales, paths, self.payoff, 1.0, share=1.0)
         self.scales.widest.copy_(self.scales.spread * (1 if self.schedule.sweep > 1 else 1e6))
@@ -241,15 +235,6 @@ class Learner:
     def _find_action_units(self) -> None:
         self.source.find_action_units(self.risk, self.scales)
 
-    def _plan_of(self, paths: Episodes) -> Plan:
-        """The budget and the value that the outcomes themselves show."""
-        outcomes, neutral = paths.totals
-        usable = outcomes.isfinite() & ((outcomes > 0) | (not self.risk.positive))
-        outcomes = outcomes[usable] if usable.any() else outcomes
-        self.risk.check_outcomes(outcomes)
-        value = self.risk.score(outcomes) + neutral.nanmean()
-        return Plan(*(each.item() for each in ranks.average([self.risk.budget(outcomes), value])))
-
     def _collect(self, stage: Stage, spread: float) -> Episodes:
         count = self.settings.paths or self.source.paths * min(self.schedule.attempt, 2)
         most = self.source.most_paths * ranks.count()
@@ -259,7 +244,9 @@ class Learner:
         paths = self.source.collect(self.q, count, self.plan.budget, spread, stage)
         finite = (paths.totals.outcomes.isfinite(), paths.ends.x.isfinite().all(-1))
         if min(ranks.average([each.double().mean() for each in finite])) < 0.5:
-            raise self._diverged("most episodes reached NaN or infinity")
+            raise diverged(
+                self.env, self.settings, self.iteration, "most episodes reached NaN or infinity"
+            )
         return paths
 
     def _learn(self, stage: Stage) -> Lessons:
@@ -276,7 +263,7 @@ class Learner:
             fitter.fit(lesson, stage.rate)
         self._move_budget(paths, stage)
         if not math.isfinite(sum(self.plan)) or any(each.blown_up for each in self.fitters):
-            raise self._diverged("the value function blew up")
+            raise diverged(self.env, self.settings, self.iteration, "the value function blew up")
         return lessons
 
     def _budget_spread(self) -> float:
@@ -287,7 +274,7 @@ class Learner:
     def _move_budget(self, paths: Episodes, stage: Stage) -> None:
         """Search J between the budget and the one that suits the policy's latest outcomes."""
         if stage.window < 1 and self.source.sharp:  # J is not yet known at the start
-            self.plan = self._plan_of(paths)
+            self.plan = plan_of(self.risk, paths.totals)
             return
         if self._budget_spread() and self.source.sharp:
             outcomes = paths.totals.outcomes.nan_to_num(0.0, 0.0, 0.0)
@@ -302,8 +289,7 @@ class Learner:
     def _contest(self) -> bool:
         """Take on an earlier policy that is clearly better, and tell whether training has settled.
 
-        It has, if the end of this cycle, or all of it, has added little to the gain over the first
-        policy. What is set aside comes back with the next iteration.
+        What is set aside comes back with the next iteration.
         """
         if not self._can_contest():
             return True
@@ -321,17 +307,14 @@ class Learner:
                 self.env, self.seed, dtype=self.like.dtype, device=self.like.device
             )
             own, *others = standings(simulator, times, self.risk, helper, entries)
-        leads = {name: own.lead(other) for name, other in zip(rivals, others, strict=True)}
-        spread = float(self.scales.outcome_spread)
-        gain = min(max(leads["first"][0], LEAST_GAIN * spread), 10 * (abs(own.plan.value) + spread))
-        strongest = min(leads, key=lambda name: leads[name][0] + 2 * leads[name][1])
-        if leads[strongest][0] + 2 * leads[strongest][1] < -NEGLIGIBLE * max(gain, spread):
-            self._restore(rivals[strongest])
+        field = dict(zip(rivals, others, strict=True))
+        winner, settled = judge(own, field, float(self.scales.outcome_spread))
+        if winner is not None:
+            self._restore(rivals[winner])
             self.kept["aside"] = live
-            if strongest == "first":
-                self.plan = others[0].plan
-        lately = [leads[name] for name in ("midway", "best") if name in leads]
-        return any(abs(lead) - error < WORTHWHILE * gain for lead, error in lately)
+            if winner == "first":  # which has no J of its own to give a plan
+                self.plan = field[winner].plan
+        return settled
 
     def _can_contest(self) -> bool:
         """Whether a simulated score shows the aim, so that plans and policies can be ranked."""
@@ -350,22 +333,6 @@ class Learner:
         q = copy.deepcopy(self.q)
         load_weights(q, snapshot["q"])
         return q
-
-    def _diverged(self, symptom: str) -> Diverged:
-        if self.settings.learning_rate > 1 or self.settings.optimizer:
-            cure = "Lower trainer.learning_rate."
-        elif not self.env.actions.bounded:
-            cure = (
-                "Large actions may make the steps unstable, or the optimum may be infinite: "
-                "limit the actions, raise env.steps, or change the risk aversion."
-            )
-        else:
-            cure = (
-                "The actions are limited, so the likely cause is a state that escapes, or a reward "
-                "that is not finite in states near the usual ones. Raise env.steps, lower "
-                "trainer.exploration, or make the env's methods finite for every state."
-            )
-        return Diverged(f"Training diverged in iteration {self.iteration + 1}: {symptom}. {cure}")
 
 
 def _keep_freed_memory() -> None:

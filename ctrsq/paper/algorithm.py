@@ -11,7 +11,8 @@ from ctrsq import checks
 from ctrsq.envs import Env
 from ctrsq.errors import CtrsqError, warn
 from ctrsq.learning import ranks
-from ctrsq.learning.learner import Diverged, Learner
+from ctrsq.learning.divergence import Diverged
+from ctrsq.learning.learner import Learner
 from ctrsq.learning.loss import orthogonality_loss
 from ctrsq.learning.paths import Episodes
 from ctrsq.learning.replanning import climb_budget
