@@ -66,14 +66,14 @@ def test_the_default_model_finds_two_separate_good_actions():
 
 @pytest.fixture(scope="module")
 def hedger():
-    return learn(ctrsq.Hedging(cost=0.01, steps=6), ctrsq.Exponential(1.0))
+    return learn(ctrsq.Hedging(cost=0.01, steps=20), ctrsq.Exponential(1.0), paths=128)
 
 
 def test_inside_the_band_the_held_level_is_returned_exactly(hedger):
     positions = torch.linspace(0.101, 0.901, 41, dtype=torch.float64)
     x = torch.stack([100 + 0 * positions, positions, 0 * positions], 1)
     chosen = hedger.policy().act(15 / 365, x)[:, 0]
-    assert 1 <= (chosen == positions).sum() <= 25
+    assert 3 <= (chosen == positions).sum() <= 25
     assert chosen[0] > positions[0] + 0.1 and chosen[-1] < positions[-1] - 0.1
 
 
