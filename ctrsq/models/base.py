@@ -97,9 +97,12 @@ class ActionValues(ABC):
     def advantage(self, action: Tensor) -> Tensor:
         """q(action) − q(mode)."""
 
-    @abstractmethod
     def probe(self, size: float, generator: torch.Generator) -> Tensor:
         """An exploratory action [..., m] in the action set, about `size` units from the mode."""
+        noise = torch.empty_like(self.mode[..., : self.actions.dimension])
+        return self.project(
+            self.mode + size * self.displacement(noise.normal_(generator=generator))
+        )
 
     def trial(self, size: float, generator: torch.Generator) -> Candidates:
         """The mode, a probe about `size` units from it, and the probe's mirror image."""

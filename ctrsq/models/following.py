@@ -83,12 +83,6 @@ class Followed(ActionValues):
             return self.actions.complete(noise) * self.unit
         return self.actions.complete(noise * noise.new_tensor(self.q.std))
 
-    def probe(self, size: float, generator: torch.Generator) -> Tensor:
-        noise = torch.empty_like(self.mode[..., : self.actions.dimension])
-        return self.project(
-            self.mode + size * self.displacement(noise.normal_(generator=generator))
-        )
-
     def emphasis(self, action: Tensor, near: float) -> Tensor:
         distance = ((action - self.mode) / self.unit).square().mean(-1)
         return 1 / (self.scales.rate_unit() * (distance + max(near, 1.0)))

@@ -4,14 +4,13 @@ from collections.abc import Mapping
 
 from ctrsq.evaluation.gap_estimate import Estimate
 from ctrsq.evaluation.scoring import Score
+from ctrsq.learning.contest import LEAST_GAIN, MOST_GAIN
 from ctrsq.logs.files.reading import missing_ends
 from ctrsq.logs.summary import log_doubts
 from ctrsq.runs.events import Run
 from ctrsq.storage import Summary
 
 MOST_GAP = 0.04  # as a share of the gain over the best constant action
-LEAST_GAIN = 0.05  # as a share of the constant actions' spread
-MOST_GAIN = 10.0  # as a multiple of the optimum's size
 UNDERSTATEMENT = 3.0  # the factor by which the gap estimate may err low
 NOISE = 3.0  # standard errors
 J_TOLERANCE = 2.5  # as a multiple of the gap's, or else the next two, as shares of the spread

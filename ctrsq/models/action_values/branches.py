@@ -139,12 +139,6 @@ class Branches(ActionValues):
     def displacement(self, noise: Tensor) -> Tensor:
         return self.actions.complete(noise) * self.unit
 
-    def probe(self, size: float, generator: torch.Generator) -> Tensor:
-        noise = torch.empty_like(self.mode[..., : self.actions.dimension])
-        return self.project(
-            self.mode + size * self.displacement(noise.normal_(generator=generator))
-        )
-
     def emphasis(self, action: Tensor, near: float) -> Tensor:
         distance = ((action - self.mode) / self.unit).square().mean(-1)
         return 1 / (self.curvature.detach().mean(-1) * (distance + near))
